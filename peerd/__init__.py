@@ -1,0 +1,1 @@
+"""Fit one model across machines, with no coordinator."""

@@ -1,0 +1,176 @@
+"""`peerd predict`: a saved model's predictions for a file, as CSV on standard output."""
+
+import argparse
+import csv
+import io
+import math
+import os
+import signal
+import sys
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import get_args
+
+import msgspec
+import numpy as np
+
+from peerd.data import FileOptions, TableOptions
+from peerd.data.labels import is_number
+from peerd.data.options import Format
+from peerd.data.prediction import Prepared, prepare_file
+from peerd.errors import InputError
+from peerd.model import Model, linear_parts, log_probabilities, scores
+from peerd.vectors import Vector
+
+
+def add_file_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("how the data file is written (detected unless given)")
+    group.add_argument("--format", choices=get_args(Format), help="csv includes TSV")
+    group.add_argument("--encoding", metavar="NAME", help="such as cp1250 or shift_jis")
+    group.add_argument("--delimiter", metavar="CHAR", help="what separates cells; `tab` for a tab")
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
+    group.add_argument(
+        "--header-row", type=int, metavar="N", help="the row of column names, from 1; 0 for none"
+    )
+    group.add_argument(
+        "--missing-values",
+        action="append",
+        metavar="TEXT",
+        help="what marks a missing value, in place of NA and its like; repeat for several",
+    )
+    group.add_argument("--index-base", type=int, choices=(0, 1), help="LIBSVM's first index")
+
+
+def file_options(args: argparse.Namespace) -> FileOptions:
+    given = {name: getattr(args, name) for name in FileOptions.__struct_fields__}
+    try:
+        return msgspec.convert(given, FileOptions)
+    except msgspec.ValidationError as error:
+        # argparse has checked the other flags.
+        raise InputError("--header-row counts from 1, or is 0 for no header") from error
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", type=Path, metavar="MODEL.npz", help="a model that a fit saved")
+    parser.add_argument("file", type=Path, metavar="FILE", help="the rows, as in training")
+    add_file_arguments(parser)
+
+
+@dataclass
+class _Accuracy:
+    rows: int = 0
+    right: int = 0
+    unknown: int = 0
+    loss: float = 0.0
+
+    def add(self, logits: Vector, y: np.ndarray) -> None:
+        known = np.flatnonzero(y >= 0)
+        self.rows += len(y)
+        self.unknown += len(y) - len(known)
+        self.right += int(np.sum(logits.argmax(axis=1) == y))
+        self.loss -= float(log_probabilities(logits)[known, y[known]].sum())
+
+    def __str__(self) -> str:
+        accuracy = f"accuracy {self.right / self.rows:.4f}"
+        if self.unknown:
+            return (
+                f"{accuracy} on {self.rows:,} rows, "
+                f"of which {self.unknown:,} have a class that the model does not know"
+            )
+        return f"{accuracy}, log loss {self.loss / self.rows:.4f} on {self.rows:,} rows"
+
+
+@dataclass
+class _Residuals:
+    rows: int = 0
+    error: float = 0.0
+    mean: float = 0.0
+    spread: float = 0.0
+
+    def add(self, predicted: Vector, y: np.ndarray) -> None:
+        # Pooling centred sums keeps R² accurate for a target far from zero.
+        shift, total = float(y.mean()) - self.mean, self.rows + len(y)
+        self.spread += float(y.var()) * len(y) + shift * shift * self.rows * len(y) / total
+        self.mean += shift * len(y) / total
+        self.error += float(np.sum((predicted - y) ** 2))
+        self.rows = total
+
+    def __str__(self) -> str:
+        explained = f"R² {1 - self.error / self.spread:.4f}, " if self.spread else ""
+        return f"{explained}RMSE {math.sqrt(self.error / self.rows):.6g} on {self.rows:,} rows"
+
+
+def _cell(label: object) -> str:
+    """The label as text that a spreadsheet shows and does not run."""
+    text = str(label)
+    runs = text.lstrip().startswith(("=", "+", "-", "@", "＝", "＋", "－", "＠"))
+    return f"'{text}" if runs and not is_number(text) else text
+
+
+def _write(rows: Iterable[Sequence[object]]) -> None:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    # UTF-8 whatever the locale, which may be unable to spell a label.
+    sys.stdout.buffer.write(text.getvalue().encode())
+    sys.stdout.buffer.flush()
+
+
+def _output(result: Vector, rows: Prepared, labels: list[str]) -> list[list[object]]:
+    lines: list[list[object]]
+    if labels:
+        chances = np.exp(log_probabilities(result)).tolist()
+        lines = [[labels[k], *p] for k, p in zip(result.argmax(axis=1), chances, strict=True)]
+    else:
+        lines = [[value] for value in result.tolist()]
+    for row in np.flatnonzero(~rows.usable):
+        lines[row] = [""] * (1 + len(labels))
+    return lines
+
+
+def _predict(model: Model, path: Path, file: FileOptions) -> list[str]:
+    """Write the predictions, and return what there is to say about them."""
+    schema = linear_parts(model)[2]
+    labels = [_cell(label) for label in schema.classes or ()]
+    # Held back until some rows have been read, so that a wrong file leaves no output.
+    header: list[list[object]] = [
+        ["prediction", *(f"probability_{c}" for c in schema.classes or ())]
+    ]
+    score = _Accuracy() if labels else _Residuals()
+    unseen: Counter[str] = Counter()
+    skipped = 0
+    for rows in prepare_file(path, schema, model.table or TableOptions(), file, with_target=True):
+        result = scores(model, rows.X)
+        _write(header + _output(result, rows, labels))
+        header = []
+        scored = rows.usable & rows.labelled
+        if rows.y is not None and scored.any():
+            score.add(result[scored], rows.y[scored])
+        unseen.update(rows.unseen)
+        skipped += int(np.sum(~rows.usable))
+    if header:
+        raise InputError(f"{path} has no rows")
+    notes = [
+        f"column {name!r}: {count:,} rows have a level that training never saw, and get no "
+        "contribution from this column"
+        for name, count in unseen.items()
+    ]
+    if skipped:
+        notes.append(f"{skipped:,} rows have a missing value, and so an empty prediction")
+    return [*notes, str(score)] if score.rows else notes
+
+
+def main(args: argparse.Namespace) -> int:
+    model = Model.load(args.model)
+    try:
+        notes = _predict(model, args.file, file_options(args))
+    except OSError as error:
+        # Python flushes standard output again as it exits, which would fail the same way.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):  # as after `| head`
+            return 128 + signal.SIGPIPE
+        raise InputError(f"cannot write the predictions: {error.strerror or error}") from error
+    for note in notes:
+        print(note, file=sys.stderr)
+    return 0

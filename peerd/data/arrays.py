@@ -1,0 +1,115 @@
+"""Tables that are already arrays: in memory, or in an .npz file."""
+
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from peerd.data.batch import Batch, Coded, Matrix, Selection
+from peerd.data.labels import canonical, tidy
+from peerd.errors import InputError
+
+
+def load_arrays(path: Path, wanted: Sequence[str]) -> dict[str, NDArray[Any]]:
+    """Those of the `wanted` arrays that an .npz file holds. Nothing is ever unpickled."""
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            if "[Content_Types].xml" in archive:
+                raise InputError(f"{path} is an Excel workbook. Save the sheet as CSV")
+            return {name: np.asarray(archive[name]) for name in wanted if name in archive}
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from error
+    except (ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+        if "allow_pickle" in str(error):
+            raise InputError(
+                f"{path} holds Python objects, which peerd never unpickles. Save numbers or "
+                "text, as with y.astype(str); save a sparse matrix as LIBSVM"
+            ) from error
+        raise InputError(f"{path} is damaged, cut short or not an .npz file") from error
+
+
+def read_npz(path: Path) -> "ArraySource":
+    arrays = load_arrays(path, ("X", "y", "features"))
+    if "X" not in arrays:
+        raise InputError(
+            f"{path} has no array `X`. Write it with numpy.savez(path, X=X, y=y); "
+            "if it is a zip archive of a table, unpack it"
+        )
+    features = arrays["features"].ravel().tolist() if "features" in arrays else None
+    return ArraySource(str(path), arrays["X"], arrays.get("y"), features, borrowed=False)
+
+
+def as_floats(values: Any, what: str, *, copy: bool) -> Matrix:
+    """Dense or sparse `values` as float64, with None and masked entries as NaN."""
+    try:
+        if not hasattr(values, "tocsr") and not np.ma.isMaskedArray(values):
+            values = np.asarray(values)
+        if values.dtype.kind in "cmMV":
+            raise TypeError(values.dtype)
+        if hasattr(values, "tocsr"):
+            from scipy import sparse
+
+            matrix = sparse.csr_array(values, dtype=np.float64, copy=True)
+            matrix.sum_duplicates()
+            return matrix
+        return np.ma.filled(values.astype(np.float64, copy=copy), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must hold real numbers only, in rows of one length") from error
+
+
+def _coded(values: NDArray[Any]) -> Coded:
+    if values.dtype.kind == "O":  # np.unique cannot order mixed types
+        values = np.array(["" if value is None else str(value) for value in values], dtype=str)
+    distinct, indices = np.unique(values, return_inverse=True)
+    labels = map(canonical, distinct)
+    return Coded.of([None if x in ("", "nan", "<NA>") else x for x in labels], indices)
+
+
+class ArraySource:
+    """X, and y if there is one. What is `borrowed` from a caller is copied."""
+
+    target_apart = True
+
+    def __init__(
+        self,
+        name: str,
+        X: Matrix,
+        y: ArrayLike | None,
+        features: Sequence[str | bytes] | None,
+        *,
+        borrowed: bool,
+    ) -> None:
+        self.name = name
+        if features is None and all(isinstance(c, str) for c in getattr(X, "columns", [0])):
+            features = list(X.columns)
+        self._X = as_floats(X, f"{name}: X", copy=borrowed)
+        if self._X.ndim != 2 or self._X.shape[1] == 0:
+            raise InputError(f"{name}: X must be rows × columns, but has shape {self._X.shape}")
+        rows, self.width = self._X.shape
+        self._y = None if y is None else np.asarray(y)
+        if self._y is not None and self._y.shape not in ((rows,), (rows, 1)):
+            raise InputError(f"{name}: X has {rows} rows, but y has shape {self._y.shape}")
+        self.columns: list[str] | None = None
+        if features is not None:
+            self.columns = [
+                tidy(f.decode(errors="replace") if isinstance(f, bytes) else str(f))
+                for f in features
+            ]
+            if len(self.columns) != self.width or not all(self.columns):
+                raise InputError(f"{name}: `features` must name each of X's {self.width} columns")
+
+    def batches(self, selection: Selection) -> Iterator[Batch]:
+        X, target = self._X, None
+        if self._y is not None:
+            y = self._y.ravel()
+            what = f"{self.name}: y, as the target of `ridge`,"
+            target = _coded(y) if selection.classify else as_floats(y, what, copy=True)
+        picked = X[:, selection.categorical]
+        picked = picked if isinstance(picked, np.ndarray) else picked.toarray()
+        if selection.numeric not in (None, list(range(self.width if self.columns else 0))):
+            X = X[:, selection.numeric]
+        yield Batch(X, list(map(_coded, picked.T)), target, np.arange(1, X.shape[0] + 1))

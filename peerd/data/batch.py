@@ -1,0 +1,140 @@
+"""What every reader yields: some rows, split into numbers, categories and the target."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from peerd.errors import InputError
+from peerd.vectors import Vector
+
+# A float64 ndarray or a SciPy CSR array. SciPy ships no types.
+Matrix: TypeAlias = Any
+
+
+@dataclass(frozen=True)
+class Coded:
+    """A column of labels, as indices into its distinct values; −1 is a missing one."""
+
+    levels: list[str]
+    codes: NDArray[np.int32]
+
+    @classmethod
+    def of(cls, labels: Sequence[str | None], indices: NDArray[Any]) -> Self:
+        """The column `labels[indices]`, where labels may repeat and None is missing."""
+        levels = sorted({label for label in labels if label is not None})
+        code: dict[str | None, int] = {level: index for index, level in enumerate(levels)}
+        return cls(levels, np.array([code.get(x, -1) for x in labels], dtype=np.int32)[indices])
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        labels: list[str | None] = []
+        indices = []
+        for part in parts:
+            indices.append(part.codes + np.int32(len(labels) + 1))
+            labels += [None, *part.levels]
+        return cls.of(labels, np.concatenate(indices))
+
+    def __getitem__(self, rows: slice | NDArray[np.bool_]) -> "Coded":
+        """These rows, with only the levels that they hold."""
+        used, indices = np.unique(self.codes[rows], return_inverse=True)
+        return Coded.of([self.levels[code] if code >= 0 else None for code in used], indices)
+
+    def recode(self, codes: NDArray[np.int32], missing: int = -1) -> NDArray[np.int32]:
+        """For each row, its level's entry in `codes`."""
+        return np.append(codes, np.int32(missing))[self.codes]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Rows of a file. NaN is a missing number."""
+
+    numbers: Matrix
+    categories: list[Coded]
+    target: Coded | Vector | None
+    row_numbers: NDArray[np.int64]  # from 1, as a spreadsheet or an editor shows them
+
+    def __len__(self) -> int:
+        return len(self.row_numbers)
+
+    def __getitem__(self, rows: slice | NDArray[np.bool_]) -> "Batch":
+        return Batch(
+            self.numbers[rows],
+            [column[rows] for column in self.categories],
+            None if self.target is None else self.target[rows],
+            self.row_numbers[rows],
+        )
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The columns to read, by position."""
+
+    numeric: list[int] | None  # None is all the columns of a source without names
+    categorical: list[int]
+    target: int | None  # None also where the source keeps its target apart from the columns
+    classify: bool
+
+
+class Source(Protocol):
+    """A table in one of the formats."""
+
+    name: str
+    columns: list[str] | None  # "" for one that is never read, such as pandas' index
+    target_apart: bool
+
+    def batches(self, selection: Selection) -> Iterator[Batch]: ...
+
+
+def place(source: str, row: int, column: str | None = None) -> str:
+    return f"{source}, row {row}" + ("" if column is None else f", column {column!r}")
+
+
+def cell_error(where: str, cell: str, problem: str, advice: str) -> InputError:
+    """An error that quotes a cell, of which other peers hear only the place and the kind."""
+    return InputError(
+        f"{where}: {cell} {problem}. {advice}", shared=f"{where}: the value {problem}. {advice}"
+    )
+
+
+def not_finite(numbers: Matrix) -> tuple[NDArray[np.intp], NDArray[np.intp], Vector]:
+    """The rows, columns and values of the entries that are missing or infinite, by row."""
+    dense = isinstance(numbers, np.ndarray)
+    values = numbers if dense else numbers.data
+    with np.errstate(all="ignore"):
+        if np.isfinite(values.sum()):  # the usual case, in one pass and no memory
+            return np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0)
+    if dense:
+        rows, columns = np.nonzero(~np.isfinite(values))
+        return rows, columns, values[rows, columns]
+    (at,) = np.nonzero(~np.isfinite(values))
+    return np.searchsorted(numbers.indptr, at, "right") - 1, numbers.indices[at], values[at]
+
+
+def join(batches: list[Batch]) -> Batch:
+    """All rows in one batch. Empties the list as it goes, to hold little twice."""
+    if len(batches) == 1:
+        return batches.pop()
+    categories = [Coded.join(c) for c in zip(*(b.categories for b in batches), strict=True)]
+    targets: list[Any] = [batch.target for batch in batches]
+    target = Coded.join(targets) if isinstance(targets[0], Coded) else np.concatenate(targets)
+    row_numbers = np.concatenate([batch.row_numbers for batch in batches])
+    parts = [batch.numbers for batch in batches]
+    batches.clear()
+    width = max(part.shape[1] for part in parts)
+    if isinstance(parts[0], np.ndarray):
+        numbers = np.empty((len(row_numbers), width), order="F")
+        end = len(row_numbers)
+        while parts:
+            part = parts.pop()
+            numbers[end - len(part) : end] = part
+            end -= len(part)
+    else:
+        from scipy import sparse
+
+        for part in parts:
+            part.resize(part.shape[0], width)
+        numbers = sparse.vstack(parts, format="csr")
+    return Batch(numbers, categories, target, row_numbers)

@@ -1,0 +1,152 @@
+"""Finding a table's columns by name, and checking the values read from them."""
+
+import difflib
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from peerd.data.batch import Batch, Coded, Selection, Source, not_finite, place
+from peerd.data.labels import column_key, is_number, listing, quote
+from peerd.data.options import Missing, TableOptions, setting
+from peerd.errors import InputError
+
+_INDEX = re.compile(r"unnamed: 0(\.\d+)?|__index_level_\d+__")
+
+
+def is_index(name: str) -> bool:
+    """Whether this is a name that pandas makes up for its index."""
+    return _INDEX.fullmatch(column_key(name)) is not None
+
+
+class Columns:
+    """A table's names, looked up whatever their case or padding."""
+
+    def __init__(self, source: str, names: Sequence[str]) -> None:
+        self._source = source
+        self._names = names
+        self._places: dict[str, list[int]] = defaultdict(list)
+        for index, name in enumerate(names):
+            if name:
+                self._places[column_key(name)].append(index)
+
+    def __contains__(self, name: str) -> bool:
+        return column_key(name) in self._places
+
+    def find(self, name: str, role: str) -> int:
+        found = self._places.get(column_key(name), [])
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise InputError(
+                f"{self._source}: columns {found[0] + 1} and {found[1] + 1} are both named "
+                f"{quote(name)}. Rename one, or leave both out with `drop`"
+            )
+        problem = f"{self._source} has no column {quote(name)} ({role})"
+        names = [name for name in self._names if name]
+        if near := difflib.get_close_matches(column_key(name), self._places, n=1):
+            advice = f"Did you mean {quote(self._names[self._places[near[0]][0]])}?"
+        elif any(map(is_number, names)):
+            advice = (
+                f"Its first row reads {listing(names)}. If it has no header, set "
+                f'{setting("header_row", 0)} and call the columns "1", "2" and so on'
+            )
+        else:
+            advice = f"Its columns are {listing(names)}"
+        # In a file with no header, the "names" are somebody's row.
+        raise InputError(f"{problem}. {advice}", shared=problem)
+
+
+def select(source: Source, table: TableOptions, classify: bool) -> Selection:
+    """The columns that the settings ask for."""
+    if source.columns is None:
+        if table.features or table.drop or table.categorical:
+            raise InputError(
+                f"{source.name} has no column names, so `features`, `drop` and `categorical` "
+                "do not apply to it; remove them"
+            )
+        return Selection(None, [], None, classify)
+    columns = Columns(source.name, source.columns)
+    target = None
+    if not source.target_apart:
+        if table.target is None:
+            problem = f"set `target` to the column of {source.name} that is to be predicted"
+            names = [name for name in source.columns if name]
+            raise InputError(f"{problem}; its columns are {listing(names)}", shared=problem)
+        target = columns.find(table.target, "the `target`")
+    target_key = None if table.target is None else column_key(table.target)
+    if target is not None and target_key in map(column_key, table.features):
+        raise InputError(f"the target {table.target!r} cannot be one of the `features` too")
+    left_out = {column_key(name) for name in table.drop}
+    used = dict.fromkeys(
+        columns.find(name, "one of the `features`")
+        for name in table.features or source.columns
+        if name and column_key(name) not in left_out
+    )
+    chosen = [index for index in used if index != target]
+    if not chosen:
+        raise InputError(f"{source.name} has no column left to use as a feature")
+    categorical = {
+        columns.find(name, "listed in `categorical`")
+        for name in table.categorical
+        if column_key(name) not in left_out | {target_key}
+    }
+    return Selection(
+        [index for index in chosen if index not in categorical],
+        [index for index in chosen if index in categorical],
+        target,
+        classify,
+    )
+
+
+def lacks_target(batch: Batch) -> NDArray[np.bool_]:
+    if batch.target is None:
+        return np.ones(len(batch), dtype=bool)
+    return batch.target.codes < 0 if isinstance(batch.target, Coded) else np.isnan(batch.target)
+
+
+def usable_rows(
+    batch: Batch, source: Source, selection: Selection, missing: Missing, *, need_target: bool
+) -> NDArray[np.bool_]:
+    """The rows that `missing` lets through. An infinite value is always an error."""
+    names = source.columns or []
+
+    def numeric_name(index: int) -> str:
+        return str(index) if selection.numeric is None else names[selection.numeric[index]]
+
+    def where(row: int, column: str) -> str:
+        return place(source.name, int(batch.row_numbers[row]), column)
+
+    target_name = "target" if selection.target is None else names[selection.target]
+    rows, columns, values = not_finite(batch.numbers)
+    infinite = [
+        (rows[at], numeric_name(columns[at])) for at in np.flatnonzero(np.isinf(values))[:1]
+    ]
+    if isinstance(batch.target, np.ndarray):
+        infinite += [(row, target_name) for row in np.flatnonzero(np.isinf(batch.target))[:1]]
+    if infinite:
+        raise InputError(
+            f"{where(*min(infinite))}: the value is infinite. Correct it, or empty the cell"
+        )
+
+    gaps = [(rows, numeric_name(columns[0]))] if len(rows) else []
+    for index, column in zip(selection.categorical, batch.categories, strict=True):
+        gaps.append((np.flatnonzero(column.codes < 0), names[index]))
+    if missing == "mean":
+        gaps = []
+    if need_target:
+        gaps.append((np.flatnonzero(lacks_target(batch)), target_name))
+    usable = np.ones(len(batch), dtype=bool)
+    for at, _ in gaps:
+        usable[at] = False
+    if missing == "error" and not usable.all():
+        first = min((int(at[0]), name) for at, name in gaps if len(at))
+        advice = (
+            'Set missing = "drop" to leave out such rows, or missing = "mean" to fill them in'
+            if need_target
+            else 'Fill it in, or fit the model with missing = "mean"'
+        )
+        raise InputError(f"{where(*first)}: the value is missing. {advice}")
+    return usable

@@ -1,0 +1,37 @@
+"""Data frames in memory, from pandas, Polars or anything else that Arrow can take in."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from peerd.data.batch import Batch, Selection
+from peerd.data.cells import CellReader, label_columns, numeric_columns
+from peerd.data.labels import tidy
+from peerd.data.options import FileOptions
+from peerd.data.parquet import plain_column
+from peerd.errors import InputError
+
+
+class FrameSource:
+    target_apart = False
+
+    def __init__(self, frame: Any) -> None:
+        self.name = "the data frame"
+        self._frame = frame
+        self._fields = list(getattr(frame, "column_names", frame.columns))
+        self.columns: list[str] | None = [tidy(str(field)) for field in self._fields]
+
+    def batches(self, selection: Selection) -> Iterator[Batch]:
+        file, numeric = FileOptions(), set(numeric_columns(selection))
+        columns = {}
+        for index in (*numeric, *label_columns(selection)):
+            where = f"{self.name}: column {self._fields[index]!r}"
+            try:
+                column = pa.array(self._frame[self._fields[index]])
+            except (pa.ArrowException, TypeError) as error:
+                raise InputError(f"{where} mixes values of several types") from error
+            columns[index] = plain_column(column, where, file, numeric=index in numeric)
+        cells = CellReader(self.name, self.columns or [], file, point_is_likely=True)
+        yield cells.batch(columns, selection, np.arange(1, len(self._frame) + 1))

@@ -1,0 +1,45 @@
+"""The settings that say which columns to use and how a file is written."""
+
+import json
+from typing import Annotated, Literal
+
+import msgspec
+
+Missing = Literal["error", "drop", "mean"]
+Format = Literal["csv", "parquet", "libsvm", "npz"]
+
+MISSING_VALUES = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N", "?")
+
+
+class TableOptions(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """What the columns mean. All peers must agree on these."""
+
+    target: str | None = None
+    features: tuple[str, ...] = ()
+    drop: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
+    missing: Missing = "error"
+
+
+class FileOptions(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """How one file is written. Whatever is left out is detected."""
+
+    format: Format | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    header_row: Annotated[int, msgspec.Meta(ge=0)] | None = None
+    missing_values: tuple[str, ...] | None = None
+    index_base: Literal[0, 1] | None = None
+
+    def missing_cells(self) -> frozenset[str]:
+        """The spellings of a missing value; an empty cell is always one."""
+        listed = MISSING_VALUES if self.missing_values is None else self.missing_values
+        return frozenset(("", *(value.strip() for value in listed)))
+
+
+def setting(name: str, value: str | int | list[str]) -> str:
+    """A file setting as a user would write it, in peers.toml and as a flag."""
+    written = json.dumps(value, ensure_ascii=False)
+    flag = json.dumps(value[0], ensure_ascii=False) if isinstance(value, list) else written
+    return f"file = {{ {name} = {written} }} (or --{name.replace('_', '-')} {flag})"

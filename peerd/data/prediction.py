@@ -1,0 +1,96 @@
+"""New rows, prepared as the training rows were, a batch at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from peerd.data.arrays import ArraySource
+from peerd.data.batch import Batch, Coded, Matrix, Selection, Source
+from peerd.data.columns import Columns, lacks_target, usable_rows
+from peerd.data.formats import open_source
+from peerd.data.libsvm import LibsvmSource
+from peerd.data.options import FileOptions, TableOptions
+from peerd.data.schema import Column, Schema, align_indices, lay_out, level_indices
+from peerd.errors import InputError
+from peerd.vectors import Vector
+
+# Bounds what one-hot columns and probabilities can grow to.
+_MAX_ROWS = 4096
+
+
+@dataclass(frozen=True)
+class Prepared:
+    X: Matrix  # NaN where a number is missing
+    row_numbers: NDArray[np.int64]
+    usable: NDArray[np.bool_]  # False for the rows that missing = "drop" leaves out
+    labelled: NDArray[np.bool_]
+    y: Vector | NDArray[np.int32] | None  # class indices are −1 for a class that is new
+    unseen: dict[str, int]  # for each column, the rows with a level that training never saw
+
+
+def prepare_file(
+    path: Path, schema: Schema, table: TableOptions, file: FileOptions, *, with_target: bool
+) -> Iterator[Prepared]:
+    expected = [column.name for column in schema.columns or ()]
+    source = open_source(path, file, [*expected, table.target or "x0"])
+    return prepare(source, schema, table, with_target=with_target)
+
+
+def prepare(
+    source: Source, schema: Schema, table: TableOptions, *, with_target: bool
+) -> Iterator[Prepared]:
+    classify = schema.classes is not None
+    if isinstance(source, LibsvmSource) and source.stated_base is None:
+        source.stated_base = 1 if schema.index_base is None else schema.index_base
+    if isinstance(source, ArraySource) and None in (source.columns, schema.columns):
+        if source.width != schema.width:
+            raise InputError(
+                f"{source.name} has {source.width} columns, but the model has {schema.width}"
+            )
+        source.columns = None
+    if source.columns is None:
+        selection, numeric, categorical = Selection(None, [], None, classify), [], []
+    else:
+        wanted = schema.columns or tuple(map(Column, schema.feature_names()))
+        schema = Schema(width=schema.width, columns=wanted, classes=schema.classes)
+        numeric = [column for column in wanted if column.levels is None]
+        categorical = [column for column in wanted if column.levels is not None]
+        columns, role = Columns(source.name, source.columns), "which the model needs"
+        target = table.target if with_target and not source.target_apart else None
+        selection = Selection(
+            [columns.find(column.name, role) for column in numeric],
+            [columns.find(column.name, role) for column in categorical],
+            columns.find(target, "the target") if target and target in columns else None,
+            classify,
+        )
+
+    for whole in source.batches(selection):
+        usable = usable_rows(whole, source, selection, table.missing, need_target=False)
+        for start in range(0, len(whole), _MAX_ROWS):
+            rows = slice(start, start + _MAX_ROWS)
+            batch = whole[rows]
+            X = batch.numbers
+            if isinstance(source, LibsvmSource):
+                X = align_indices(X, source.stated_base or 0, schema.width)
+            elif source.columns is not None:
+                X = lay_out(batch, [c.name for c in numeric], [c.name for c in categorical], schema)
+            y = batch.target
+            yield Prepared(
+                X,
+                batch.row_numbers,
+                usable[rows],
+                ~lacks_target(batch),
+                schema.class_indices(y) if isinstance(y, Coded) else y,
+                _count_unseen(batch, categorical, usable[rows]),
+            )
+
+
+def _count_unseen(batch: Batch, columns: list[Column], usable: NDArray[np.bool_]) -> dict[str, int]:
+    counts = {
+        column.name: int(np.sum(usable & (level_indices(coded, column.levels or ()) < 0)))
+        for column, coded in zip(columns, batch.categories, strict=True)
+    }
+    return {name: count for name, count in counts.items() if count}

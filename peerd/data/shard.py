@@ -1,0 +1,132 @@
+"""One peer's rows, between reading them and agreeing on their layout."""
+
+import hashlib
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from peerd.data.batch import Batch, Coded, Matrix
+from peerd.data.description import Description, Extent, Labels
+from peerd.data.labels import column_key
+from peerd.data.schema import MISSING_LEVEL, Schema, align_indices, lay_out
+from peerd.errors import InputError
+
+
+@dataclass(frozen=True)
+class Header:
+    """The names of a shard's columns."""
+
+    order: tuple[str, ...]
+    numeric: tuple[str, ...]
+    categorical: tuple[str, ...]
+    not_found: tuple[str, ...]  # names in `drop`
+
+
+@dataclass(frozen=True)
+class Indexing:
+    """What a whole LIBSVM file shows of its columns."""
+
+    highest: int
+    uses_zero: bool
+    stated_base: int | None
+
+
+def _is_cased(column: Coded) -> bool:
+    return len({level.casefold() for level in column.levels}) < len(column.levels)
+
+
+@dataclass(eq=False)
+class Shard:
+    name: str
+    _batch: Batch | None = field(repr=False)
+    _columns: Header | Indexing | None = field(repr=False)
+    rows_dropped: int = 0  # for a missing value
+    # Whether case tells labels apart, in each categorical column and then in the target. It is
+    # a fact about the whole file, so parts inherit it.
+    _cased: tuple[bool, ...] = field(default=(), repr=False)
+    rows: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.rows = len(self._held())
+        self._cased = self._cased or tuple(map(_is_cased, self._labelled()))
+
+    def _held(self) -> Batch:
+        if self._batch is None:
+            raise RuntimeError("this shard has already given its rows to matrix()")
+        return self._batch
+
+    def _labelled(self) -> list[Coded]:
+        batch = self._held()
+        return batch.categories + ([batch.target] if isinstance(batch.target, Coded) else [])
+
+    def fingerprint(self) -> str:
+        """A digest that changes when the values or the names do."""
+        batch = self._held()
+        numbers, labelled = batch.numbers, self._labelled()
+        names = self._columns.order if isinstance(self._columns, Header) else self._columns
+        digest = hashlib.sha256(
+            msgspec.json.encode([numbers.shape, names, [column.levels for column in labelled]])
+        )
+        if isinstance(numbers, np.ndarray):
+            arrays = [numbers.T if numbers.flags.f_contiguous else numbers]
+        else:
+            arrays = [numbers.data, numbers.indices, numbers.indptr]
+        arrays += [column.codes for column in labelled]
+        if isinstance(batch.target, np.ndarray):
+            arrays.append(batch.target)
+        for array in arrays:
+            digest.update(np.ascontiguousarray(array).ravel().data)
+        return digest.hexdigest()[:32]
+
+    def part(self, index: int, count: int) -> "Shard":
+        """A copy of the `index`-th (from 0) of `count` runs of rows of nearly equal length."""
+        if not 0 <= index < count:
+            raise ValueError(f"there is no part {index} of {count}")
+        if self.rows < count:
+            raise InputError(
+                f"{self.name} has {self.rows} rows, too few to split among {count} peers"
+            )
+        batch = self._held()[index * self.rows // count : (index + 1) * self.rows // count]
+        target = batch.target.copy() if isinstance(batch.target, np.ndarray) else batch.target
+        return replace(self, _batch=replace(batch, numbers=batch.numbers.copy(), target=target))
+
+    def describe(self, peer_id: int) -> Description:
+        batch, columns = self._held(), self._columns
+        labels = [
+            Labels((*column.levels, *[MISSING_LEVEL] * bool(column.codes.min() < 0)), cased)
+            for column, cased in zip(self._labelled(), self._cased, strict=True)
+        ]
+        classes = labels.pop() if isinstance(batch.target, Coded) else None
+        known: dict[str, Any]
+        if isinstance(columns, Header):
+            levels = dict(zip(map(column_key, columns.categorical), labels, strict=True))
+            known = {"names": columns.order, "levels": levels, "not_found": columns.not_found}
+        elif columns is None:
+            known = {"array": Extent(batch.numbers.shape[1], peer_id)}
+        elif columns.stated_base is not None:
+            known = {"stated_base": Extent(columns.highest + 1 - columns.stated_base, peer_id)}
+        else:
+            kind = "with_zero" if columns.uses_zero else "without_zero"
+            known = {kind: Extent(columns.highest, peer_id)}
+        return Description(peer=peer_id, classes=classes, **known)
+
+    def matrix(self, schema: Schema) -> tuple[Matrix, NDArray[Any]]:
+        """Hand over X and y, which the caller may change in place. Call it once, and last.
+
+        NaN in X is a number to be filled in. y holds values, or indices into `schema.classes`.
+        """
+        batch, columns = self._held(), self._columns
+        self._batch = None
+        numbers = batch.numbers
+        if isinstance(columns, Header):
+            numbers = lay_out(batch, columns.numeric, columns.categorical, schema)
+        elif isinstance(columns, Indexing):
+            base = schema.index_base if columns.stated_base is None else columns.stated_base
+            numbers = align_indices(numbers, base or 0, schema.width)
+        if isinstance(batch.target, Coded):
+            return numbers, schema.class_indices(batch.target).astype(np.intp)
+        assert batch.target is not None
+        return numbers, batch.target

@@ -1,0 +1,115 @@
+"""Reading a whole table as a peer's shard."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from peerd.data.arrays import ArraySource
+from peerd.data.batch import Batch, Coded, Matrix, Source, join, place
+from peerd.data.columns import Columns, select, usable_rows
+from peerd.data.formats import open_source
+from peerd.data.labels import MAX_CLASSES, column_key, is_number
+from peerd.data.libsvm import LibsvmSource
+from peerd.data.options import FileOptions, Missing, TableOptions
+from peerd.data.shard import Header, Indexing, Shard
+from peerd.errors import InputError
+
+
+def read_shard(path: Path, table: TableOptions, file: FileOptions, *, classify: bool) -> Shard:
+    """Read a CSV, TSV, Parquet, LIBSVM or .npz file, whose target has classes if `classify`."""
+    expected = [name for name in (table.target, *table.features, *table.categorical) if name]
+    return _collect(open_source(path, file, expected), table, classify)
+
+
+def shard_from_arrays(
+    X: Matrix,
+    y: ArrayLike,
+    *,
+    classify: bool,
+    features: Sequence[str] | None = None,
+    missing: Missing = "error",
+) -> Shard:
+    """A shard with a copy of X, which is dense, sparse or a data frame of numbers."""
+    if y is None:
+        raise InputError("y is missing: give one target for each row of X")
+    source = ArraySource("the data", X, y, features, borrowed=True)
+    return _collect(source, TableOptions(missing=missing), classify)
+
+
+def _collect(source: Source, table: TableOptions, classify: bool) -> Shard:
+    selection = select(source, table, classify)
+    batches, dropped = [], 0
+    for batch in source.batches(selection):
+        if batch.target is None:
+            raise InputError(f"{source.name} has no array `y` with the target")
+        usable = usable_rows(batch, source, selection, table.missing, need_target=True)
+        dropped += len(batch) - int(usable.sum())
+        if usable.any():
+            batches.append(batch if usable.all() else batch[usable])
+    if not batches:
+        cause = f": all {dropped} have a missing value" if dropped else ""
+        raise InputError(f"{source.name} has no rows to fit{cause}")
+    batch = join(batches)
+    if isinstance(batch.target, Coded):
+        declared = column_key(table.target or "") in map(column_key, table.categorical)
+        _check_classes(batch.target, source.name, declared)
+    if not source.target_apart:
+        _check_no_totals(batch, source.name)
+
+    columns: Header | Indexing | None = None
+    if isinstance(source, LibsvmSource):
+        columns = Indexing(source.highest, source.uses_zero, source.stated_base)
+    elif source.columns is not None and selection.numeric is not None:
+        names, present = source.columns, Columns(source.name, source.columns)
+        order = sorted(selection.numeric + selection.categorical)
+        if table.features:
+            rank = {column_key(name): index for index, name in enumerate(table.features)}
+            order.sort(key=lambda index: rank[column_key(names[index])])
+        columns = Header(
+            tuple(names[index] for index in order),
+            tuple(names[index] for index in selection.numeric),
+            tuple(names[index] for index in selection.categorical),
+            tuple(name for name in table.drop if name not in present),
+        )
+    return Shard(source.name, batch, columns, dropped)
+
+
+def _check_classes(target: Coded, name: str, declared: bool) -> None:
+    """Refuse a continuous target here, before its values would go to other peers as classes."""
+    count, rows = len(target.levels), len(target.codes)
+    numbers = [float(level) for level in target.levels if is_number(level)]
+    numbered = len(numbers) == count and min(numbers) >= 0 and max(numbers) < 1.25 * count
+    advice = 'For a continuous target use model = "ridge"'
+    if count > MAX_CLASSES:
+        problem = f"has {count:,} distinct values, and `logistic` takes {MAX_CLASSES:,} classes"
+    elif declared:
+        return
+    else:
+        advice += "; if these are classes, list the target in `categorical`"
+        if not all(number.is_integer() for number in numbers):
+            problem = "has fractional values, so it looks continuous"
+        elif count > max(30, rows / 4) and not (numbered and count < rows):
+            problem = f"has {count} distinct values in {rows} rows, so it looks continuous"
+        else:
+            return
+    raise InputError(f"{name}: the target {problem}. {advice}")
+
+
+def _check_no_totals(batch: Batch, name: str) -> None:
+    """Refuse a spreadsheet's closing row of sums, which would otherwise pass for data."""
+    witnesses = 0
+    for column in batch.numbers.T:
+        above, last = column[:-1], column[-1]
+        if np.isnan(last):
+            continue
+        with np.errstate(all="ignore"):
+            if not np.isclose(np.nansum(above), last, rtol=1e-6, atol=0):
+                return
+        witnesses += last != 0 and np.count_nonzero(above) >= 4
+    if witnesses >= 2:
+        raise InputError(
+            f"{place(name, int(batch.row_numbers[-1]))} holds the totals of the rows above it; "
+            "delete that row"
+        )

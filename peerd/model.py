@@ -1,0 +1,191 @@
+"""A fitted model: saved, loaded and applied to new rows."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal, get_args
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from peerd.data import FileOptions, Matrix, Schema, TableOptions
+from peerd.data.arrays import ArraySource, load_arrays
+from peerd.data.batch import not_finite
+from peerd.data.prediction import Prepared, prepare, prepare_file
+from peerd.errors import InputError
+from peerd.files import replacing
+from peerd.vectors import Vector
+
+FORMAT = 1
+Kind = Literal["logistic", "ridge", "quadratic", "custom"]
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The solution `x` and, for `logistic` and `ridge`, what it takes to predict.
+
+    `coef` and `intercept` are for the original columns, one-hot encoded, and are shaped as
+    scikit-learn's. `fill` holds the pooled column means, which stand in for missing numbers.
+    """
+
+    x: Vector = field(repr=False)
+    kind: Kind
+    coef: Vector | None = None
+    intercept: Vector | None = None
+    schema: Schema | None = field(default=None, repr=False)
+    fill: Vector | None = field(default=None, repr=False)
+    table: TableOptions | None = field(default=None, repr=False)
+
+    @property
+    def features(self) -> list[str] | None:
+        """The name of each column of `coef`."""
+        return None if self.schema is None else self.schema.feature_names()
+
+    @property
+    def classes(self) -> NDArray[Any] | None:
+        """The labels of a `logistic` model, in the order of its probabilities."""
+        if self.schema is None or self.schema.classes is None:
+            return None
+        return np.array(self.schema.classes)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write an .npz file that NumPy opens without pickle."""
+        arrays: dict[str, Any] = {
+            "format": FORMAT,
+            "kind": self.kind,
+            "x": self.x,
+            "coef": self.coef,
+            "intercept": self.intercept,
+            "features": self.features,
+            "classes": self.classes,
+            "fill": self.fill,
+        }
+        if self.schema is not None:
+            arrays["schema"] = msgspec.json.encode(self.schema).decode()
+        if self.table is not None:
+            # A subclass's own settings, such as paths, are not part of the model.
+            table = {name: getattr(self.table, name) for name in TableOptions.__struct_fields__}
+            arrays["table"] = msgspec.json.encode(table).decode()
+        with replacing(Path(path)) as file:
+            np.savez(file, **{name: value for name, value in arrays.items() if value is not None})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Model":
+        path = Path(path)
+        if path.is_dir():
+            raise InputError(f"{path} is a folder; name a peer's model.npz in it")
+        names = ("format", "kind", "x", "coef", "intercept", "fill", "schema", "table")
+        arrays = load_arrays(path, names)
+        if "format" not in arrays:
+            raise InputError(f"{path} is not a model saved by peerd")
+        try:
+            if (found := int(arrays["format"].item())) > FORMAT:
+                raise InputError(
+                    f"{path} has format {found}, and this peerd reads format {FORMAT}. "
+                    "Upgrade peerd"
+                )
+            schema, table = arrays.get("schema"), arrays.get("table")
+            model = cls(
+                arrays["x"],
+                arrays["kind"].item(),
+                arrays.get("coef"),
+                arrays.get("intercept"),
+                None if schema is None else msgspec.json.decode(schema.item(), type=Schema),
+                arrays.get("fill"),
+                None if table is None else msgspec.json.decode(table.item(), type=TableOptions),
+            )
+            model._check()
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{path} is damaged: {error}") from error
+        return model
+
+    def _check(self) -> None:
+        if self.kind not in get_args(Kind):
+            raise ValueError(f"{self.kind!r} is no kind of model")
+        if self.kind not in ("logistic", "ridge"):
+            return
+        if self.schema is None or (self.schema.classes is None) != (self.kind == "ridge"):
+            raise ValueError("its schema is missing, or is for another kind of model")
+        count, width = len(self.schema.classes or ()), self.schema.width
+        outputs = () if self.kind == "ridge" else (1 if count == 2 else count,)
+        shapes = {"coef": (*outputs, width), "intercept": outputs}
+        if self.fill is not None:
+            shapes["fill"] = (width,)
+        for name, shape in shapes.items():
+            array = getattr(self, name)
+            if array is None or array.shape != shape or array.dtype.kind not in "fi":
+                raise ValueError(f"`{name}` should be numbers of shape {shape}")
+
+    def predict(self, X: Any, *, file: FileOptions | None = None) -> NDArray[Any]:
+        """The class or the value of each row.
+
+        X is the path of a data file (written as `file` says) or a data frame, whose columns are
+        found by name and prepared as in training; or an array or a sparse matrix with one column
+        for each of `features`.
+        """
+        scores = self._all_scores(X, file)
+        classes = self.classes
+        return scores if classes is None else np.asarray(classes[scores.argmax(axis=1)])
+
+    def predict_proba(self, X: Any, *, file: FileOptions | None = None) -> Vector:
+        """For each row, the probability of each of `classes`. X is as for `predict`."""
+        if self.kind != "logistic":
+            raise InputError(f"a {self.kind} model gives no probabilities")
+        return np.exp(log_probabilities(self._all_scores(X, file)))
+
+    def to_sklearn(self) -> Any:
+        """A fitted `LogisticRegression` or `Ridge` for arrays with the columns in `features`."""
+        from sklearn.linear_model import LogisticRegression, Ridge
+
+        coef, intercept, schema = linear_parts(self)
+        if self.kind == "logistic":
+            estimator = LogisticRegression()
+            estimator.classes_, estimator.intercept_ = self.classes, intercept.copy()
+        else:
+            estimator = Ridge()
+            estimator.intercept_ = float(intercept)
+        estimator.coef_, estimator.n_features_in_ = coef.copy(), schema.width
+        return estimator
+
+    def _prepare(self, X: Any, file: FileOptions) -> Iterator[Prepared]:
+        schema, table = linear_parts(self)[2], self.table or TableOptions()
+        if table.missing == "drop":  # an array of predictions has no place for a gap
+            table = TableOptions(target=table.target)
+        if isinstance(X, str | os.PathLike):
+            return prepare_file(Path(X), schema, table, file, with_target=False)
+        if schema.columns is not None and hasattr(X, "columns"):
+            from peerd.data.frames import FrameSource
+
+            return prepare(FrameSource(X), schema, table, with_target=False)
+        source = ArraySource("the data", X, None, None, borrowed=False)
+        return prepare(source, schema, table, with_target=False)
+
+    def _all_scores(self, X: Any, file: FileOptions | None) -> Vector:
+        parts = [scores(self, rows.X) for rows in self._prepare(X, file or FileOptions())]
+        return np.concatenate(parts or [scores(self, np.empty((0, linear_parts(self)[2].width)))])
+
+
+def linear_parts(model: Model) -> tuple[Vector, Vector, Schema]:
+    if model.coef is None or model.intercept is None or model.schema is None:
+        raise InputError(f"a {model.kind} model makes no predictions; its solution is `x`")
+    return model.coef, np.asarray(model.intercept), model.schema
+
+
+def scores(model: Model, X: Matrix) -> Vector:
+    """Prepared rows' values under `ridge`, or their logit for each class."""
+    coef, intercept, _ = linear_parts(model)
+    rows, columns, _ = not_finite(X)
+    if len(rows):
+        X = X.copy()
+        X[rows, columns] = 0.0 if model.fill is None else model.fill[columns]
+    result: Vector = X @ coef.T + intercept
+    if model.kind == "logistic" and len(coef) == 1:
+        return np.hstack([np.zeros_like(result), result])
+    return result
+
+
+def log_probabilities(logits: Vector) -> Vector:
+    shifted = logits - logits.max(axis=1, keepdims=True)
+    return np.asarray(shifted - np.log(np.exp(shifted).sum(axis=1, keepdims=True)))

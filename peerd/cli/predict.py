@@ -25,6 +25,12 @@ from peerd.model import Model, linear_parts, log_probabilities, scores
 from peerd.vectors import Vector
 
 
+def _boolean(text: str) -> bool:
+    if text not in ("true", "false"):
+        raise argparse.ArgumentTypeError("must be true or false")
+    return text == "true"
+
+
 def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("how the data file is written (detected unless given)")
     group.add_argument("--format", choices=get_args(Format), help="csv includes TSV")
@@ -39,6 +45,12 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         metavar="TEXT",
         help="what marks a missing value, in place of NA and its like; repeat for several",
+    )
+    group.add_argument(
+        "--case-sensitive",
+        type=_boolean,
+        metavar="true|false",
+        help="whether labels of one file that differ only in case are distinct",
     )
     group.add_argument("--index-base", type=int, choices=(0, 1), help="LIBSVM's first index")
 
@@ -139,7 +151,7 @@ def _predict(model: Model, path: Path, file: FileOptions) -> list[str]:
     ]
     score = _Accuracy() if labels else _Residuals()
     unseen: Counter[str] = Counter()
-    skipped = 0
+    skipped = beyond = 0
     for rows in prepare_file(path, schema, model.table or TableOptions(), file, with_target=True):
         result = scores(model, rows.X)
         _write(header + _output(result, rows, labels))
@@ -148,6 +160,7 @@ def _predict(model: Model, path: Path, file: FileOptions) -> list[str]:
         if rows.y is not None and scored.any():
             score.add(result[scored], rows.y[scored])
         unseen.update(rows.unseen)
+        beyond += rows.beyond
         skipped += int(np.sum(~rows.usable))
     if header:
         raise InputError(f"{path} has no rows")
@@ -156,6 +169,8 @@ def _predict(model: Model, path: Path, file: FileOptions) -> list[str]:
         "contribution from this column"
         for name, count in unseen.items()
     ]
+    if beyond:
+        notes.append(f"{beyond:,} entries lie beyond the model's {schema.width:,} columns: ignored")
     if skipped:
         notes.append(f"{skipped:,} rows have a missing value, and so an empty prediction")
     return [*notes, str(score)] if score.rows else notes

@@ -1,8 +1,9 @@
 """What every reader yields: some rows, split into numbers, categories and the target."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, Protocol, Self, TypeAlias
+from typing import Any, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,7 @@ from peerd.vectors import Vector
 
 # A float64 ndarray or a SciPy CSR array. SciPy ships no types.
 Matrix: TypeAlias = Any
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,19 @@ class Source(Protocol):
     def batches(self, selection: Selection) -> Iterator[Batch]: ...
 
 
+def ahead(items: Iterator[T]) -> Iterator[T]:
+    """The items, each made in a thread while the caller works on the one before."""
+    pool = ThreadPoolExecutor(1)
+    try:
+        coming = pool.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(next, items, None)
+            yield item
+    finally:
+        # After an error this runs in the garbage collector, which must not wait for a thread.
+        pool.shutdown(wait=False)
+
+
 def place(source: str, row: int, column: str | None = None) -> str:
     return f"{source}, row {row}" + ("" if column is None else f", column {column!r}")
 
@@ -113,28 +128,44 @@ def not_finite(numbers: Matrix) -> tuple[NDArray[np.intp], NDArray[np.intp], Vec
     return np.searchsorted(numbers.indptr, at, "right") - 1, numbers.indices[at], values[at]
 
 
-def join(batches: list[Batch]) -> Batch:
-    """All rows in one batch. Empties the list as it goes, to hold little twice."""
-    if len(batches) == 1:
-        return batches.pop()
-    categories = [Coded.join(c) for c in zip(*(b.categories for b in batches), strict=True)]
-    targets: list[Any] = [batch.target for batch in batches]
-    target = Coded.join(targets) if isinstance(targets[0], Coded) else np.concatenate(targets)
-    row_numbers = np.concatenate([batch.row_numbers for batch in batches])
-    parts = [batch.numbers for batch in batches]
-    batches.clear()
-    width = max(part.shape[1] for part in parts)
-    if isinstance(parts[0], np.ndarray):
-        numbers = np.empty((len(row_numbers), width), order="F")
-        end = len(row_numbers)
-        while parts:
-            part = parts.pop()
-            numbers[end - len(part) : end] = part
-            end -= len(part)
-    else:
-        from scipy import sparse
+def join(batches: Iterable[Batch]) -> Batch | None:
+    """All rows in one batch, or None if there are none."""
+    numbers, filled = None, 0
+    sparse_parts, categories, row_numbers = [], [], []
+    targets: list[Any] = []
+    for batch in batches:
+        categories.append(batch.categories)
+        targets.append(batch.target)
+        row_numbers.append(batch.row_numbers)
+        end = filled + len(batch)
+        if not isinstance(batch.numbers, np.ndarray):
+            sparse_parts.append(batch.numbers)
+        elif numbers is None:
+            numbers = batch.numbers
+        else:
+            # One array grows in place, so the rows are never in memory twice.
+            if len(targets) == 2:
+                numbers = numbers.copy(order="C")
+            if end > len(numbers):
+                numbers.resize((end + end // 8, numbers.shape[1]), refcheck=False)
+            numbers[filled:end] = batch.numbers
+        filled = end
+    if len(targets) <= 1:
+        return batch if targets else None
+    if numbers is not None:
+        numbers.resize((filled, numbers.shape[1]), refcheck=False)
+    return Batch(
+        _stack(sparse_parts) if numbers is None else numbers,
+        [Coded.join(column) for column in zip(*categories, strict=True)],
+        Coded.join(targets) if isinstance(targets[0], Coded) else np.concatenate(targets),
+        np.concatenate(row_numbers),
+    )
 
-        for part in parts:
-            part.resize(part.shape[0], width)
-        numbers = sparse.vstack(parts, format="csr")
-    return Batch(numbers, categories, target, row_numbers)
+
+def _stack(parts: list[Matrix]) -> Matrix:
+    from scipy import sparse
+
+    width = max(part.shape[1] for part in parts)
+    for part in parts:
+        part.resize(part.shape[0], width)
+    return sparse.vstack(parts, format="csr")

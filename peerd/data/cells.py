@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from peerd.data.batch import Batch, Coded, Selection, cell_error, place
-from peerd.data.labels import canonical, quote, tidy
+from peerd.data.labels import canonical, column_key, is_number, quote, tidy
 from peerd.data.options import FileOptions, setting
 from peerd.vectors import Vector
 
@@ -42,6 +42,30 @@ def _is_text(column: Any) -> bool:
     return bool(pa.types.is_string(column.type))
 
 
+def _diagnose(cell: str, column: str, decimal: str, is_target: bool) -> tuple[str, str]:
+    """What is wrong with a cell of a numeric column, and what to do."""
+    if re.match(_NUMBER[_OTHER[decimal]], cell):
+        return (
+            f'is not a number with the decimal mark "{decimal}"',
+            f"Use one mark throughout, and name it: {setting('decimal', _OTHER[decimal])}",
+        )
+    if column_key(cell) == column_key(column):
+        return "repeats the header, as when files are joined", "Delete that row"
+    advice = (
+        'For a target with classes use model = "logistic"'
+        if is_target
+        else "List the column in `categorical` if it holds categories, or in `drop` to leave it out"
+    )
+    if re.search(r"\d", cell) and "#" not in cell:
+        advice += ". Write numbers in plain digits, with no unit, currency sign or brackets"
+    else:
+        advice += (
+            ". If this marks a missing value, set `missing` and list the mark, "
+            f"as in {setting('missing_values', ['-'])}"
+        )
+    return "is not a number", advice
+
+
 class CellReader:
     """Converts one file's cells, and remembers the decimal mark once a cell has shown it.
 
@@ -54,6 +78,8 @@ class CellReader:
     ) -> None:
         self.decimal: str | None = file.decimal
         self.missing = file.missing_cells()
+        # A code such as -999 is missing however it is written or stored.
+        self._codes = [float(mark) for mark in self.missing if is_number(mark)]
         self._source = source
         self._names = names
         self._point_is_likely = point_is_likely
@@ -69,8 +95,10 @@ class CellReader:
 
         def values(index: int) -> Vector:
             if index in texts:
-                return self._parse(texts[index], index, row_numbers, index == selection.target)
-            return np.asarray(columns[index].to_numpy(zero_copy_only=False), dtype=np.float64)
+                found = self._parse(texts[index], index, row_numbers, index == selection.target)
+            else:
+                found = np.asarray(columns[index].to_numpy(zero_copy_only=False), np.float64)
+            return np.where(np.isin(found, self._codes), np.nan, found) if self._codes else found
 
         numbers = np.empty((len(row_numbers), len(selection.numeric or ())), order="F")
         for position, index in enumerate(selection.numeric or ()):
@@ -104,7 +132,7 @@ class CellReader:
                     place(self._source, row_numbers[row], self._names[index]),
                     quote(cells[row].as_py()),
                     "may have a decimal mark or a thousands separator",
-                    f"Name the decimal mark: {setting('decimal', ',')} or {setting('decimal', '.')}",
+                    f'Name the decimal mark, "." or ",", as in {setting("decimal", ",")}',
                 )
 
     def _parse(
@@ -123,22 +151,8 @@ class CellReader:
         valid = _matches(plain, f"{_NUMBER[decimal]}|^[+-]?(?i:inf|infinity|nan)$")
         if (row := pc.index(valid, False).as_py()) >= 0:
             cell, name = cells[row].as_py(), self._names[index]
-            problem = "is not a number"
-            if re.match(_NUMBER[_OTHER[decimal]], cell):
-                problem += f' with the decimal mark "{decimal}"'
-                advice = (
-                    f"Use one mark throughout, and name it: {setting('decimal', _OTHER[decimal])}"
-                )
-            elif is_target:
-                advice = 'For a target with classes use model = "logistic"'
-            else:
-                advice = (
-                    "List the column in `categorical` if it holds categories, or in `drop` to "
-                    "leave it out. If this marks a missing value, set `missing` and list the "
-                    f"mark, as in {setting('missing_values', ['-'])}"
-                )
             where = place(self._source, row_numbers[row], name)
-            raise cell_error(where, quote(cell), problem, advice)
+            raise cell_error(where, quote(cell), *_diagnose(cell, name, decimal, is_target))
         plain = pc.replace_substring_regex(plain, f"[{_OTHER[decimal]}{_SPACES}]", "")
         plain = pc.replace_substring(plain, ",", ".")
         return np.asarray(plain.cast(pa.float64()).to_numpy(zero_copy_only=False))
@@ -153,12 +167,13 @@ class CellReader:
     def _label(self, value: str | None) -> str | None:
         if value is None or (label := tidy(value)) in self.missing:
             return None
-        decimal = self.decimal or ("." if re.match(_EITHER, label) else None)
-        for mark in decimal or ".,":
+        undecided = "." if self._point_is_likely or re.match(_EITHER, label) else ".,"
+        for mark in self.decimal or undecided:
             if re.match(_NUMBER[mark], label):
                 label = re.sub(f"[{_OTHER[mark]}{_SPACES}]", "", label).replace(",", ".")
                 break
-        return canonical(label)
+        label = canonical(label)
+        return None if label in self.missing else label
 
 
 def numeric_columns(selection: Selection) -> list[int]:

@@ -77,7 +77,7 @@ def select(source: Source, table: TableOptions, classify: bool) -> Selection:
             raise InputError(f"{problem}; its columns are {listing(names)}", shared=problem)
         target = columns.find(table.target, "the `target`")
     target_key = None if table.target is None else column_key(table.target)
-    if target is not None and target_key in map(column_key, table.features):
+    if target is not None and target_key in {column_key(name) for name in table.features}:
         raise InputError(f"the target {table.target!r} cannot be one of the `features` too")
     left_out = {column_key(name) for name in table.drop}
     used = dict.fromkeys(

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from peerd.data import text
-from peerd.data.batch import Batch, Selection, place
+from peerd.data.batch import Batch, Selection, ahead, place
 from peerd.data.cells import CellReader, label_columns, numeric_columns
 from peerd.data.dialect import find_dialect, split_rows
 from peerd.data.options import FileOptions, setting
@@ -34,8 +34,11 @@ class DelimitedSource:
         self.columns: list[str] | None = self._dialect.names
         # A quote opens a cell only at its start; elsewhere it is a character, as in 5" disk.
         d = re.escape(self._dialect.delimiter).encode()
-        cell = rb'(?: *+"(?:[^"]++|"")*+"|(?! *"))[^%b\r\n]*+' % d
-        row = rb"%b(?:%b%b)*+(?:\r\n|\n|\r(?!\Z))" % (cell, d, cell)
+        cell = (
+            rb'(?: *+"(?:[^"\r\n]++|"")*+"|(?! *"))[^%b\r\n]*+' % d
+            + rb'| *+"(?:[^"]++|"")*+"'  # one with a line break must end at its closing quote
+        )
+        row = rb"(?:%b)(?:%b(?:%b))*+(?:\r\n|\n|\r(?!\Z))" % (cell, d, cell)
         self._row = re.compile(row)
         self._rows = re.compile(rb"(?:%b)*+" % row)
 
@@ -43,22 +46,31 @@ class DelimitedSource:
         end = text.last_line_end(block)
         if b'"' not in block or block.count(b'"', 0, end) % 2 == 0:
             return end
+        return self._well_formed(block)
+
+    def _well_formed(self, block: bytes) -> int:
+        """How many bytes of whole rows the block starts with. Exact, but slow."""
         whole = self._rows.match(block)
         return whole.end() if whole else 0
 
+    def _check_quotes(self, block: bytes, first: int) -> None:
+        if (end := self._well_formed(block)) < len(block):
+            row = first + len(split_rows(block[:end].decode(), self._dialect.delimiter))
+            raise InputError(f"{place(self.name, row)} opens a quote that it never closes")
+
     def batches(self, selection: Selection) -> Iterator[Batch]:
         dialect = self._dialect
-        # Semicolons are what spreadsheets write where the comma is the decimal mark.
+        # Where 1.234 is a thousand, spreadsheets do not separate cells with commas.
         cells = CellReader(
-            self.name, dialect.names, self._file, point_is_likely=dialect.delimiter != ";"
+            self.name, dialect.names, self._file, point_is_likely=dialect.delimiter in ", "
         )
         first = 1
-        for block in text.blocks(self._path, self._file.encoding, self._last_row_end):
+        for block in ahead(text.blocks(self._path, self._file.encoding, self._last_row_end)):
             if not block.endswith(b"\n"):
                 block += b"\n"
-            if (end := self._last_row_end(block)) < len(block):
-                row = first + len(split_rows(block[:end].decode(), dialect.delimiter))
-                raise InputError(f"{place(self.name, row)} opens a quote that is never closed")
+            quoted = b'"' in block
+            if quoted and block.count(b'"') % 2:
+                self._check_quotes(block, first)
             while first <= dialect.header_row and (skipped := self._row.match(block)):
                 block, first = block[skipped.end() :], first + 1
             if not block:
@@ -68,6 +80,9 @@ class DelimitedSource:
                 kept = np.arange(count)
             else:
                 columns, count, kept = self._read_text(block, first)
+            if quoted and count != block.count(b"\n"):
+                # Two stray quotes would swallow the rows between them.
+                self._check_quotes(block, first)
             if len(kept):
                 yield cells.batch(columns, selection, first + kept)
             first += count
@@ -167,7 +182,8 @@ class DelimitedSource:
                 raise InputError(
                     f"{place(self.name, first + offset)} has {len(row)} cells where the header "
                     f"has {needed}; it may be {cause}. Correct or delete it. If the delimiter "
-                    f"is not {self._dialect.delimiter!r}, name it, as in {setting('delimiter', ';')}"
+                    f"is not {self._dialect.delimiter!r}, name it, "
+                    f"as in {setting('delimiter', ';')}"
                 )
             row[:] = (row + [""] * len(names))[: len(names)]
         columns = zip(*rows, strict=True)

@@ -1,5 +1,6 @@
 """What a peer tells the others about its table, and how these accounts become one schema."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Self
 
@@ -9,6 +10,7 @@ from peerd.data.labels import (
     BOOLEANS,
     MAX_CLASSES,
     column_key,
+    fold,
     is_number,
     listing,
     quote,
@@ -19,22 +21,37 @@ from peerd.data.schema import Column, Schema
 from peerd.errors import InputError
 from peerd.limits import MAX_DIMENSION
 
+_BINARY = ({"0", "1"}, {"-1", "1"}, {"false", "true"}, {"no", "yes"}, {"n", "y"})
+
 
 class Labels(msgspec.Struct, frozen=True):
     """The classes of a target, or the levels of a categorical column."""
 
     values: tuple[str, ...]
-    # Whether one file holds labels that differ only in case. If none does, "Yes" here and
-    # "yes" there are two sites' spellings of one label.
-    cased: bool
+    # Unless some peer says so, "Yes" here and "yes" there are two spellings of one label.
+    case_sensitive: bool
 
     def __or__(self, other: Self) -> "Labels":
-        return Labels(tuple(sorted({*self.values, *other.values})), self.cased or other.cased)
+        values = tuple(sorted({*self.values, *other.values}))
+        return Labels(values, self.case_sensitive or other.case_sensitive)
 
     def settled(self) -> list[str]:
-        if self.cased:
+        _check_code_pages(self.values)
+        if self.case_sensitive:
             return sort_labels(self.values)
-        return sort_labels({v.casefold(): v for v in sorted(self.values, reverse=True)}.values())
+        return sort_labels({fold(v): v for v in sorted(self.values, reverse=True)}.values())
+
+
+def _check_code_pages(labels: Sequence[str]) -> None:
+    """Notice a file that passed for Windows-1252, by another peer's spelling of its labels."""
+    foreign = {label for label in labels if not label.isascii()}
+    for label, encoding in itertools.product(sorted(foreign), ("cp1250", "cp1251", "cp1254")):
+        meant = label.encode("cp1252", "replace").decode(encoding, "replace")
+        if meant != label and meant in foreign:
+            raise InputError(
+                f"the label {quote(meant)} also appears as {quote(label)}, so a file is being "
+                f"read in the wrong code page. For that peer set {setting('encoding', encoding)}"
+            )
 
 
 class Extent(msgspec.Struct, frozen=True, order=True):
@@ -55,7 +72,8 @@ class Description(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True)
     # Columns without names. An array's width is exact; a LIBSVM file shows only its highest
     # index, and its base only if that was stated or it uses index 0.
     array: Extent | None = None
-    stated_base: Extent | None = None
+    stated_zero: Extent | None = None
+    stated_one: Extent | None = None
     with_zero: Extent | None = None
     without_zero: Extent | None = None
 
@@ -107,7 +125,8 @@ def merge(a: Description, b: Description) -> Description:
         classes=a.classes | b.classes if a.classes and b.classes else None,
         not_found=tuple(name for name in a.not_found if name in b.not_found),
         array=_widest(a.array, b.array),
-        stated_base=_widest(a.stated_base, b.stated_base),
+        stated_zero=_widest(a.stated_zero, b.stated_zero),
+        stated_one=_widest(a.stated_one, b.stated_one),
         with_zero=_widest(a.with_zero, b.with_zero),
         without_zero=_widest(a.without_zero, b.without_zero),
     )
@@ -133,11 +152,11 @@ def _settle_classes(labels: Labels) -> tuple[bool | int | float | str, ...]:
             f"the target has {len(classes)} distinct values, more than the {MAX_CLASSES} classes "
             'that `logistic` takes. For a continuous target use model = "ridge"'
         )
-    if set(BOOLEANS) < set(classes):
-        others = [label for label in classes if label not in BOOLEANS]
+    folded = set(map(fold, classes))
+    if len(folded) == 4 and any(a | b == folded for a, b in itertools.combinations(_BINARY, 2)):
         raise InputError(
-            f"the target holds True and False but also {listing(others)}; "
-            "write the classes the same way at all peers"
+            f"the target has the classes {listing(classes)}, which look like two ways to write "
+            "the same two. Write them the same way at all peers"
         )
     return _typed(classes)
 
@@ -151,9 +170,16 @@ def _settle_nameless(description: Description) -> tuple[int, int | None]:
             f"{other.peer} up to {other.size} with no 0, so they may count differently. State "
             f"each file's first index, as in {setting('index_base', 1)}"
         )
-    base = 0 if zero else 1 if other else None
-    reaches = [Extent(e.size + 1 - (base or 0), e.peer) for e in (zero, other) if e]
-    widest = max(filter(None, (*reaches, description.stated_base, description.array)))
+    unstated = 0 if zero else 1
+    bases = (
+        (zero, 0),
+        (other, unstated),
+        (description.stated_one, 1),
+        (description.stated_zero, 0),
+    )
+    base = next((base for extent, base in bases if extent), None)
+    reaches = [Extent(extent.size + 1 - base, extent.peer) for extent, base in bases if extent]
+    widest = max(filter(None, (*reaches, description.array)))
     if (array := description.array) and widest.size > array.size:
         raise InputError(
             f"peer {array.peer} has {array.size} columns and peer {widest.peer} has {widest.size}"

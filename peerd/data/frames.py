@@ -24,7 +24,7 @@ class FrameSource:
         self.columns: list[str] | None = [tidy(str(field)) for field in self._fields]
 
     def batches(self, selection: Selection) -> Iterator[Batch]:
-        file, numeric = FileOptions(), set(numeric_columns(selection))
+        numeric = set(numeric_columns(selection))
         columns = {}
         for index in (*numeric, *label_columns(selection)):
             where = f"{self.name}: column {self._fields[index]!r}"
@@ -32,6 +32,6 @@ class FrameSource:
                 column = pa.array(self._frame[self._fields[index]])
             except (pa.ArrowException, TypeError) as error:
                 raise InputError(f"{where} mixes values of several types") from error
-            columns[index] = plain_column(column, where, file, numeric=index in numeric)
-        cells = CellReader(self.name, self.columns or [], file, point_is_likely=True)
+            columns[index] = plain_column(column, where, numeric=index in numeric)
+        cells = CellReader(self.name, self.columns or [], FileOptions(), point_is_likely=True)
         yield cells.batch(columns, selection, np.arange(1, len(self._frame) + 1))

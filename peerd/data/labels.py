@@ -20,10 +20,15 @@ def tidy(text: str) -> str:
     return " ".join(unicodedata.normalize("NFC", text).translate(_INVISIBLE).split())
 
 
+def fold(text: str) -> str:
+    """Text without its case, or the width of its letters."""
+    return unicodedata.normalize("NFKC", text).casefold()
+
+
 def column_key(name: str) -> str:
     """What two names have in common if they mean the same column."""
     # NumPy's savetxt writes "# " before the header.
-    return unicodedata.normalize("NFKC", tidy(name)).casefold().removeprefix("# ")
+    return fold(tidy(name)).removeprefix("# ")
 
 
 def is_number(label: str) -> bool:
@@ -51,9 +56,10 @@ def positions(labels: Sequence[str], among: Sequence[str]) -> NDArray[np.int32]:
     """Where each label is in `among`, or −1. Case counts only where it tells two apart."""
     exact = {label: index for index, label in enumerate(among)}
     folded: dict[str, int] = {}
-    for index, label in enumerate(among):
-        folded[label.casefold()] = -1 if label.casefold() in folded else index
-    found = [exact.get(label, folded.get(label.casefold(), -1)) for label in labels]
+    if not exact.keys() >= set(labels):
+        for index, key in enumerate(map(fold, among)):
+            folded[key] = -1 if key in folded else index
+    found = [exact.get(label, folded.get(fold(label), -1)) for label in labels]
     return np.array(found, dtype=np.int32)
 
 

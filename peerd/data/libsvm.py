@@ -63,7 +63,7 @@ class LibsvmSource:
             try:
                 X, y = _parse(lines)
             except (ValueError, OverflowError):
-                X, y = _parse(list(map(self._mend, lines, row_numbers)))
+                X, y = _parse(list(map(self._mend, lines, row_numbers.tolist())))
             if X.shape[1] > MAX_DIMENSION + 1:
                 raise InputError(f"{self.name} has an index above the limit of {MAX_DIMENSION:,}")
             self.highest = max(self.highest, X.shape[1] - 1)

@@ -30,6 +30,7 @@ class FileOptions(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fiel
     decimal: Literal[".", ","] | None = None
     header_row: Annotated[int, msgspec.Meta(ge=0)] | None = None
     missing_values: tuple[str, ...] | None = None
+    case_sensitive: bool | None = None
     index_base: Literal[0, 1] | None = None
 
     def missing_cells(self) -> frozenset[str]:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from peerd.data.batch import Batch, Selection
@@ -52,7 +51,6 @@ class ParquetSource:
                     index: plain_column(
                         rows.column(field),
                         f"{self.name}: column {field!r}",
-                        self._file,
                         numeric=index in numeric,
                     )
                     for index, field in fields.items()
@@ -61,7 +59,7 @@ class ParquetSource:
                 first += rows.num_rows
 
 
-def plain_column(column: Any, where: str, file: FileOptions, *, numeric: bool) -> Any:
+def plain_column(column: Any, where: str, *, numeric: bool) -> Any:
     """The column as float64 if it is meant to be numeric and is, or else as text."""
     if isinstance(column, pa.ChunkedArray):
         column = column.combine_chunks()
@@ -71,11 +69,7 @@ def plain_column(column: Any, where: str, file: FileOptions, *, numeric: bool) -
     if numeric and pa.types.is_decimal(column.type):
         return column.cast(pa.string()).cast(pa.float64())
     if numeric and any(is_kind(column.type) for is_kind in kinds):
-        column = column.cast(pa.float64(), safe=False)
-        for mark in file.missing_values or ():
-            with contextlib.suppress(ValueError):
-                column = pc.if_else(pc.equal(column, float(mark)), None, column)
-        return column
+        return column.cast(pa.float64(), safe=False)
     try:
         return column.cast(pa.string())
     except pa.ArrowException as error:

@@ -28,6 +28,7 @@ class Prepared:
     usable: NDArray[np.bool_]  # False for the rows that missing = "drop" leaves out
     labelled: NDArray[np.bool_]
     y: Vector | NDArray[np.int32] | None  # class indices are −1 for a class that is new
+    beyond: int  # LIBSVM entries whose index is above any in training
     unseen: dict[str, int]  # for each column, the rows with a level that training never saw
 
 
@@ -72,9 +73,11 @@ def prepare(
         for start in range(0, len(whole), _MAX_ROWS):
             rows = slice(start, start + _MAX_ROWS)
             batch = whole[rows]
-            X = batch.numbers
+            X, beyond = batch.numbers, 0
             if isinstance(source, LibsvmSource):
+                entries = X.nnz
                 X = align_indices(X, source.stated_base or 0, schema.width)
+                beyond = entries - X.nnz
             elif source.columns is not None:
                 X = lay_out(batch, [c.name for c in numeric], [c.name for c in categorical], schema)
             y = batch.target
@@ -84,6 +87,7 @@ def prepare(
                 usable[rows],
                 ~lacks_target(batch),
                 schema.class_indices(y) if isinstance(y, Coded) else y,
+                beyond,
                 _count_unseen(batch, categorical, usable[rows]),
             )
 

@@ -27,7 +27,7 @@ class Schema(msgspec.Struct, frozen=True, kw_only=True):
     width: int  # after one-hot encoding
     columns: tuple[Column, ...] | None = None  # None where they have no names
     classes: tuple[bool | int | float | str, ...] | None = None
-    index_base: int | None = None  # of the LIBSVM files that do not state theirs
+    index_base: int | None = None  # of any LIBSVM file that does not state its own
 
     def feature_names(self) -> list[str]:
         if self.columns is None:
@@ -76,7 +76,7 @@ def lay_out(
     shape = (len(batch), schema.width)
     wide = schema.width > max(_SPARSE_WIDTH, _SPARSE_GROWTH * len(schema.columns))
     if isinstance(batch.numbers, np.ndarray) and not wide:
-        matrix = np.zeros(shape, order="F")
+        matrix = np.zeros(shape)
         matrix[:, places] = batch.numbers
         for rows, columns in ones:
             matrix[rows, columns] = 1.0

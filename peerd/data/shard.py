@@ -1,6 +1,7 @@
 """One peer's rows, between reading them and agreeing on their layout."""
 
 import hashlib
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,6 +14,8 @@ from peerd.data.description import Description, Extent, Labels
 from peerd.data.labels import column_key
 from peerd.data.schema import MISSING_LEVEL, Schema, align_indices, lay_out
 from peerd.errors import InputError
+
+_DIGEST_ITEMS = 2**20
 
 
 @dataclass(frozen=True)
@@ -34,24 +37,17 @@ class Indexing:
     stated_base: int | None
 
 
-def _is_cased(column: Coded) -> bool:
-    return len({level.casefold() for level in column.levels}) < len(column.levels)
-
-
 @dataclass(eq=False)
 class Shard:
     name: str
     _batch: Batch | None = field(repr=False)
     _columns: Header | Indexing | None = field(repr=False)
     rows_dropped: int = 0  # for a missing value
-    # Whether case tells labels apart, in each categorical column and then in the target. It is
-    # a fact about the whole file, so parts inherit it.
-    _cased: tuple[bool, ...] = field(default=(), repr=False)
+    _case_sensitive: bool = field(default=False, repr=False)
     rows: int = field(init=False)
 
     def __post_init__(self) -> None:
         self.rows = len(self._held())
-        self._cased = self._cased or tuple(map(_is_cased, self._labelled()))
 
     def _held(self) -> Batch:
         if self._batch is None:
@@ -77,8 +73,14 @@ class Shard:
         arrays += [column.codes for column in labelled]
         if isinstance(batch.target, np.ndarray):
             arrays.append(batch.target)
-        for array in arrays:
-            digest.update(np.ascontiguousarray(array).ravel().data)
+        pieces = [
+            flat[start : start + _DIGEST_ITEMS]
+            for flat in (array.ravel() for array in arrays)
+            for start in range(0, len(flat), _DIGEST_ITEMS)
+        ]
+        with ThreadPoolExecutor(4) as pool:  # hashlib releases the interpreter's lock
+            for piece in pool.map(hashlib.sha256, pieces):
+                digest.update(piece.digest())
         return digest.hexdigest()[:32]
 
     def part(self, index: int, count: int) -> "Shard":
@@ -96,8 +98,11 @@ class Shard:
     def describe(self, peer_id: int) -> Description:
         batch, columns = self._held(), self._columns
         labels = [
-            Labels((*column.levels, *[MISSING_LEVEL] * bool(column.codes.min() < 0)), cased)
-            for column, cased in zip(self._labelled(), self._cased, strict=True)
+            Labels(
+                tuple(column.levels + ([MISSING_LEVEL] if column.codes.min() < 0 else [])),
+                self._case_sensitive,
+            )
+            for column in self._labelled()
         ]
         classes = labels.pop() if isinstance(batch.target, Coded) else None
         known: dict[str, Any]
@@ -107,7 +112,8 @@ class Shard:
         elif columns is None:
             known = {"array": Extent(batch.numbers.shape[1], peer_id)}
         elif columns.stated_base is not None:
-            known = {"stated_base": Extent(columns.highest + 1 - columns.stated_base, peer_id)}
+            kind = "stated_one" if columns.stated_base else "stated_zero"
+            known = {kind: Extent(columns.highest, peer_id)}
         else:
             kind = "with_zero" if columns.uses_zero else "without_zero"
             known = {kind: Extent(columns.highest, peer_id)}

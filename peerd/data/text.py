@@ -27,8 +27,9 @@ _WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(12
 # What other code pages look like when read as Windows-1252: whole words of accented letters
 # (Cyrillic, Greek, East Asian), bytes that it lacks, or symbols within words (Central European).
 _NOT_WESTERN = re.compile(
-    "[\udcc0-\udcff]{3}|[\udc81-\udc84\udc86-\udc90][\udc80-\udcff]|[\udc81\udc8d\udc8f\udc90\udc9d]"
-    "|[\udca3\udca5\udcaf\udcb3\udcb9\udcbe\udcbf][a-z\udce0-\udcff]"
+    "[\udcc0-\udcff]{3}|[\udc80-\udcff]{4}|[\udc81\udc8d\udc8f\udc90\udc9d]"
+    "|[\udc82\udc83\udc86-\udc89][\udc80-\udcff]|[\udc80-\udcff][\x80-\ud7ff]"
+    "|[a-z][\udcb3\udcb9\udcbe\udcbf][a-z]|\udca3[a-jn-z\udce0-\udcff]"
 )
 
 
@@ -127,7 +128,7 @@ def blocks(
         decoder = _decoder(encoding) if encoding else None
         pending, mark = b"", codecs.BOM_UTF8
         while raw or pending:
-            # Finishing the line here spares most blocks a second copy.
+            # With the line finished, most blocks need not be cut and joined again.
             raw += file.readline(BLOCK_BYTES) if decoder is None else b""
             ended = not file.peek(1)  # type: ignore[attr-defined]
             try:

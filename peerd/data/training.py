@@ -1,18 +1,18 @@
 """Reading a whole table as a peer's shard."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from peerd.data.arrays import ArraySource
-from peerd.data.batch import Batch, Coded, Matrix, Source, join, place
+from peerd.data.batch import Batch, Coded, Matrix, Selection, Source, ahead, cell_error, join, place
 from peerd.data.columns import Columns, select, usable_rows
 from peerd.data.formats import open_source
-from peerd.data.labels import MAX_CLASSES, column_key, is_number
+from peerd.data.labels import MAX_CLASSES, column_key, fold, is_number, quote
 from peerd.data.libsvm import LibsvmSource
-from peerd.data.options import FileOptions, Missing, TableOptions
+from peerd.data.options import FileOptions, Missing, TableOptions, setting
 from peerd.data.shard import Header, Indexing, Shard
 from peerd.errors import InputError
 
@@ -20,7 +20,7 @@ from peerd.errors import InputError
 def read_shard(path: Path, table: TableOptions, file: FileOptions, *, classify: bool) -> Shard:
     """Read a CSV, TSV, Parquet, LIBSVM or .npz file, whose target has classes if `classify`."""
     expected = [name for name in (table.target, *table.features, *table.categorical) if name]
-    return _collect(open_source(path, file, expected), table, classify)
+    return _collect(open_source(path, file, expected), table, classify, file.case_sensitive)
 
 
 def shard_from_arrays(
@@ -35,23 +35,30 @@ def shard_from_arrays(
     if y is None:
         raise InputError("y is missing: give one target for each row of X")
     source = ArraySource("the data", X, y, features, borrowed=True)
-    return _collect(source, TableOptions(missing=missing), classify)
+    return _collect(source, TableOptions(missing=missing), classify, case_sensitive=True)
 
 
-def _collect(source: Source, table: TableOptions, classify: bool) -> Shard:
+def _collect(
+    source: Source, table: TableOptions, classify: bool, case_sensitive: bool | None
+) -> Shard:
     selection = select(source, table, classify)
-    batches, dropped = [], 0
-    for batch in source.batches(selection):
-        if batch.target is None:
-            raise InputError(f"{source.name} has no array `y` with the target")
-        usable = usable_rows(batch, source, selection, table.missing, need_target=True)
-        dropped += len(batch) - int(usable.sum())
-        if usable.any():
-            batches.append(batch if usable.all() else batch[usable])
-    if not batches:
+    dropped = 0
+
+    def usable_batches() -> Iterator[Batch]:
+        nonlocal dropped
+        for batch in ahead(source.batches(selection)):
+            if batch.target is None:
+                raise InputError(f"{source.name} has no array `y` with the target")
+            usable = usable_rows(batch, source, selection, table.missing, need_target=True)
+            dropped += len(batch) - int(usable.sum())
+            if usable.any():
+                yield batch if usable.all() else batch[usable]
+
+    if (batch := join(usable_batches())) is None:
         cause = f": all {dropped} have a missing value" if dropped else ""
         raise InputError(f"{source.name} has no rows to fit{cause}")
-    batch = join(batches)
+    if case_sensitive is None:
+        _check_case(batch, source, selection)
     if isinstance(batch.target, Coded):
         declared = column_key(table.target or "") in map(column_key, table.categorical)
         _check_classes(batch.target, source.name, declared)
@@ -73,7 +80,27 @@ def _collect(source: Source, table: TableOptions, classify: bool) -> Shard:
             tuple(names[index] for index in selection.categorical),
             tuple(name for name in table.drop if name not in present),
         )
-    return Shard(source.name, batch, columns, dropped)
+    return Shard(source.name, batch, columns, dropped, bool(case_sensitive))
+
+
+def _check_case(batch: Batch, source: Source, selection: Selection) -> None:
+    """Within one file, "Aa" and "AA" may be a slip or two genotypes."""
+    indices = [*selection.categorical, selection.target]
+    for index, column in zip(indices, [*batch.categories, batch.target], strict=True):
+        if not isinstance(column, Coded):
+            continue
+        seen: dict[str, int] = {}
+        for code, level in enumerate(column.levels):
+            if (twin := seen.setdefault(fold(level), code)) == code:
+                continue
+            first, second = sorted(int(np.argmax(column.codes == c)) for c in (twin, code))
+            name = "y" if index is None or source.columns is None else source.columns[index]
+            raise cell_error(
+                place(source.name, batch.row_numbers[second], name),
+                quote(column.levels[column.codes[second]]),
+                f"differs only in case from the one in row {batch.row_numbers[first]}",
+                f"If they are one label, set {setting('case_sensitive', False)}; if two, true",
+            )
 
 
 def _check_classes(target: Coded, name: str, declared: bool) -> None:
@@ -107,7 +134,7 @@ def _check_no_totals(batch: Batch, name: str) -> None:
         with np.errstate(all="ignore"):
             if not np.isclose(np.nansum(above), last, rtol=1e-6, atol=0):
                 return
-        witnesses += last != 0 and np.count_nonzero(above) >= 4
+        witnesses += bool(last != 0 and np.count_nonzero(above) >= 4)
     if witnesses >= 2:
         raise InputError(
             f"{place(name, int(batch.row_numbers[-1]))} holds the totals of the rows above it; "

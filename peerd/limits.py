@@ -1,15 +1,16 @@
 """A limit on every size and queue. docs/faults.md states them for users."""
 
 MAX_DIMENSION = 2**25
-MAX_PEERS = 4096
+MAX_PEERS = 1024
 MAX_PEER_ID = 2**31 - 1
 
 # Small enough that a slow link shows signs of life while a large message crosses it.
 CHUNK_BYTES = 16 * 1024
-MAX_FRAME_BYTES = 256 * 1024
-# The largest message is the greeting's: four statistics for each column.
-MAX_MESSAGE_BYTES = 32 * MAX_DIMENSION + 2**20
+MAX_FRAME_BYTES = 2**20
+# The largest message is the greeting's: a replica and three statistics for each column.
+MAX_MESSAGE_BYTES = 32 * MAX_DIMENSION + 2**26
 WINDOW_CHUNKS = 128
 # Every exchange waits for all peers, so an honest one is never more than three messages ahead.
 MAX_MESSAGES_AHEAD = 16
 MAX_REASON_CHARS = 2000
+MAX_REPORTED_SILENT = 32

@@ -1,0 +1,148 @@
+"""What a method works with: settings, progress, and this peer's gradient."""
+
+import asyncio
+import math
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from peerd.collectives.group import Group
+from peerd.errors import NumericalError
+from peerd.objectives import Objective
+from peerd.vectors import Vector, norm
+
+T = TypeVar("T")
+Ending = Literal["converged", "max_iterations", "noise_floor"]
+
+# Gradient descent with a step of at most 2/L never lengthens the gradient.
+BLOW_UP = 1e8
+
+
+class Compute(Protocol):
+    """Runs a job off the event loop, after those handed to it earlier."""
+
+    def __call__(self, job: Callable[[], T], /) -> Awaitable[T]: ...
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The solver's settings with every default filled in."""
+
+    method: str
+    bits: int
+    tolerance: float
+    max_iterations: int
+    step_size: float | None  # γ
+    r: float
+    epsilon: float  # ε
+    error_bound: float  # ε, or τ on a graph that is not complete
+    memory: int | None
+
+
+@dataclass
+class Progress:
+    """All that outlives an epoch. `x` is replaced, never changed, so it is safe to save."""
+
+    x: Vector
+    iterations: int = 0
+    rounds: int = 0
+    syncs: int = 0
+    loss: float | None = None
+    gradient_norm: float | None = None
+    initial_norm: float | None = None
+    ending: Ending | None = None
+
+
+@dataclass(frozen=True)
+class Round:
+    """One line of rounds.jsonl."""
+
+    round: int
+    iterations: int
+    epoch: int
+    loss: float
+    gradient_norm: float
+    error: float
+    bits: int | None
+    sync: bool
+
+
+class Local(NamedTuple):
+    x: Vector
+    loss: float
+    gradient: Vector
+    norm: float
+
+
+class Run:
+    """One epoch's solve, at one peer."""
+
+    def __init__(
+        self,
+        group: Group,
+        objective: Objective,
+        settings: Settings,
+        progress: Progress,
+        compute: Compute,
+        on_round: Callable[[Round], None],
+    ) -> None:
+        self.group, self.settings, self.progress, self.compute = group, settings, progress, compute
+        self.gradient_s = 0.0
+        self._objective, self._on_round = objective, on_round
+        self._latest: Local | None = None
+
+    @property
+    def threshold(self) -> float:
+        """The gradient norm to stop at; negative where there is none."""
+        initial, tolerance = self.progress.initial_norm, self.settings.tolerance
+        return tolerance * initial if tolerance and initial is not None else -1.0
+
+    async def evaluate(self, x: Vector) -> Local:
+        if self._latest is None or self._latest.x is not x:
+            clock = asyncio.get_running_loop().time
+            began = clock()
+            self._latest = await self.compute(lambda: self._evaluate(x))
+            self.gradient_s += clock() - began
+        return self._latest
+
+    def record(
+        self, loss: float, length: float, error: float, bits: int | None, sync: bool
+    ) -> None:
+        progress = self.progress
+        progress.rounds += 1
+        self._on_round(
+            Round(
+                progress.rounds,
+                progress.iterations,
+                self.group.epoch,
+                loss,
+                length,
+                error,
+                bits,
+                sync,
+            )
+        )
+
+    def finish(self, x: Vector, loss: float, length: float, ending: Ending) -> None:
+        progress = self.progress
+        progress.x, progress.loss, progress.gradient_norm, progress.ending = x, loss, length, ending
+
+    def diverged(self, sign: str) -> NumericalError:
+        advice = "Check that the objective is bounded below and matches its gradient"
+        if self.settings.method != "lbfgs":
+            advice = f"Lower solver.step from {self.settings.step_size:.3g}; at most 1/L is safe"
+        return NumericalError(f"the run diverged in round {self.progress.rounds}: {sign}. {advice}")
+
+    def _evaluate(self, x: Vector) -> Local:
+        with np.errstate(all="ignore"):
+            loss, gradient = self._objective.value_and_gradient(x)
+            length = norm(gradient)
+            if math.isfinite(loss) and math.isfinite(length):
+                return Local(x, loss, gradient, length)
+            what = "gradient" if math.isfinite(loss) else "loss"
+            sign = f"peer {self.group.me}'s {what} has NaN or infinity"
+            if not norm(x) < 1e100:
+                raise self.diverged(sign)
+        raise NumericalError(f"{sign} in round {self.progress.rounds + 1}")

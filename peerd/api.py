@@ -1,0 +1,149 @@
+"""The Python API. docs/python.md is its manual."""
+
+import asyncio
+import concurrent.futures
+import contextlib
+import os
+import threading
+from collections.abc import Callable, Coroutine, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from peerd.algorithm.run import Round
+from peerd.config import NetworkConfig, SolverConfig, load_config, parse_config
+from peerd.errors import InputError
+from peerd.node.daemon import Site, open_peer
+from peerd.node.result import Result
+from peerd.transport.ports import reserve_ports
+
+T = TypeVar("T")
+PathLike = str | os.PathLike[str]
+
+
+async def run_peer_async(
+    peers: PathLike,
+    peer_id: int,
+    *,
+    data: Any = None,
+    out: PathLike | None = None,
+    key: PathLike | None = None,
+    bind: str | None = None,
+    http: str | None = None,
+    fresh: bool = False,
+    on_round: Callable[[Round], object] | None = None,
+) -> Result:
+    """Run one peer of the file `peers` until its run ends.
+
+    `data` replaces the configured file: a path, `(X, y)`, `(B, c)` or an objective. Without
+    `out`, nothing is written. A failure raises `PeerdError`; a run that ends short of its
+    tolerance returns, and says so in `status`. Cancelling saves the checkpoint.
+    """
+    site = Site(
+        out=_path(out),
+        data=data,
+        key=_path(key),
+        bind=bind,
+        http=http,
+        fresh=fresh,
+        on_round=on_round,
+    )
+    with open_peer(load_config(Path(peers)), peer_id, site) as peer:
+        return await peer.run()
+
+
+def run_peer(
+    peers: PathLike,
+    peer_id: int,
+    *,
+    data: Any = None,
+    out: PathLike | None = None,
+    key: PathLike | None = None,
+    bind: str | None = None,
+    http: str | None = None,
+    fresh: bool = False,
+    on_round: Callable[[Round], object] | None = None,
+) -> Result:
+    """`run_peer_async` for blocking code."""
+    return _block_on(
+        run_peer_async(
+            peers,
+            peer_id,
+            data=data,
+            out=out,
+            key=key,
+            bind=bind,
+            http=http,
+            fresh=fresh,
+            on_round=on_round,
+        )
+    )
+
+
+def run_swarm(
+    shards: Sequence[Any],
+    *,
+    out: PathLike | None = None,
+    on_round: Callable[[Round], object] | None = None,
+    **settings: Any,
+) -> Result:
+    """Run a peer for each shard, in this process and over loopback; return the first one's result.
+
+    The peers have the ids 1, 2, and so on. A shard is what `run_peer` takes as `data`, and
+    `settings` are the keys of `[problem]`, `[solver]` and `[network]`.
+    """
+    if not len(shards):
+        raise InputError("a swarm needs at least one shard")
+    tables: dict[str, Any] = {"problem": {}, "solver": {}, "network": {}}
+    homes = dict.fromkeys(SolverConfig.__struct_fields__, "solver")
+    homes |= dict.fromkeys(NetworkConfig.__struct_fields__, "network")
+    for name, value in settings.items():
+        # NumPy's scalars and arrays are what a notebook has at hand.
+        tables[homes.get(name, "problem")][name] = getattr(value, "tolist", lambda v=value: v)()
+
+    async def swarm() -> Result:
+        with reserve_ports(len(shards)) as ports, contextlib.ExitStack() as stack:
+            entries = [{"id": i, "address": f"127.0.0.1:{port}"} for i, port in enumerate(ports, 1)]
+            config = parse_config({**tables, "peer": entries}, Path("run_swarm"))
+            sites = {
+                i: Site(out=_path(out), data=shard, on_round=on_round if i == 1 else None)
+                for i, shard in enumerate(shards, 1)
+            }
+            members = [stack.enter_context(open_peer(config, i, site)) for i, site in sites.items()]
+            ends = await asyncio.gather(*(peer.run() for peer in members), return_exceptions=True)
+        failures = [end for end in ends if isinstance(end, BaseException)]
+        if failures:  # the one that began it, rather than a report of it
+            raise min(failures, key=lambda failure: "stopped the run" in str(failure))
+        assert isinstance(ends[0], Result)
+        return ends[0]
+
+    return _block_on(swarm())
+
+
+def _path(path: PathLike | None) -> Path | None:
+    return None if path is None else Path(path)
+
+
+def _block_on(job: Coroutine[Any, Any, T]) -> T:
+    """Use a loop on another thread, since a notebook's own thread has one running already."""
+    started: concurrent.futures.Future[asyncio.Task[Any]] = concurrent.futures.Future()
+    outcome: concurrent.futures.Future[T] = concurrent.futures.Future()
+
+    async def main() -> T:
+        task = asyncio.create_task(job)
+        started.set_result(task)
+        return await task
+
+    def serve() -> None:
+        try:
+            outcome.set_result(asyncio.run(main()))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=serve, name="peerd", daemon=True).start()
+    try:
+        return outcome.result()
+    finally:
+        if not outcome.done():  # interrupted: let the peers save and free their ports
+            task = started.result()
+            task.get_loop().call_soon_threadsafe(task.cancel)
+            concurrent.futures.wait([outcome])

@@ -1,0 +1,54 @@
+"""`peerd check`. It binds no port and sends no frame, so it is safe beside a running peer."""
+
+import argparse
+import asyncio
+
+from peerd.cli import logs
+from peerd.cli.daemon import add_peer_arguments, allow_many_files
+from peerd.config import Address, Config, load_config
+from peerd.errors import PeerLostError
+from peerd.log import get_logger
+from peerd.node.inputs import build_graph, build_source
+from peerd.transport.keys import Keys, load_keys
+from peerd.transport.links import Channel
+from peerd.transport.probe import REACHABLE, probe
+
+_TIMEOUT_S = 4.0
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_peer_arguments(parser)
+    parser.add_argument("--offline", action="store_true", help="do not try the neighbours")
+
+
+def main(args: argparse.Namespace) -> int:
+    logs.configure(as_json=False)
+    allow_many_files()
+    log, config = get_logger(peer=args.id), load_config(args.peers)
+    config.peer(args.id)
+    neighbours = build_graph(config, log).neighbours[args.id]
+    print(f"configuration: ok, {len(config.peers)} peers, {len(neighbours)} of them neighbours")
+    source = build_source(config, args.id, args.data, log)
+    source.load()
+    print("data: ok" + ("" if source.rows is None else f", {source.rows:,} rows"))
+    port = config.addresses[args.id].port
+    keys = load_keys(
+        config, args.id, args.key, Address.parse(args.bind, "--bind", port) if args.bind else None
+    )
+    print("key: ok" if keys else "key: none, so nothing is encrypted")
+    if args.offline or asyncio.run(_try_neighbours(config, args.id, neighbours, keys)):
+        return 0
+    return PeerLostError.exit_code
+
+
+async def _try_neighbours(
+    config: Config, me: int, neighbours: tuple[int, ...], keys: Keys | None
+) -> bool:
+    targets = [
+        (peer, config.addresses[peer], channel) for peer in neighbours for channel in Channel
+    ]
+    verdicts = await asyncio.gather(*(probe(me, *target, keys, _TIMEOUT_S) for target in targets))
+    for (peer, (host, port), channel), verdict in zip(targets, verdicts, strict=True):
+        where = Address(host, port + channel)
+        print(f"peer {peer}, {channel.name.lower()} channel, {where}: {verdict}")
+    return all(verdict == REACHABLE for verdict in verdicts)

@@ -1,0 +1,150 @@
+"""`peerd --id 3 --peers peers.toml`."""
+
+import argparse
+import asyncio
+import contextlib
+import os
+import resource
+import signal
+import sys
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+
+import msgspec
+
+from peerd.cli import logs
+from peerd.config import Address, Config, load_config
+from peerd.errors import PeerdError
+from peerd.log import Logger, get_logger
+from peerd.node.daemon import Site, open_peer
+from peerd.node.peer import Peer
+from peerd.node.status import Status
+
+_LIVE_S, _FIRST_LINE_S, _LINE_S = 0.2, 1.0, 5.0
+
+
+def add_peer_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--id", type=int, required=True, help="this peer's id in peers.toml")
+    add("--peers", type=Path, required=True, metavar="FILE", help="the swarm's peers.toml")
+    add(
+        "--data", type=Path, metavar="FILE", help="this peer's data, instead of the configured file"
+    )
+    add("--key", type=Path, metavar="FILE", help="the secret key (default: keys/peer-ID.key)")
+    add("--bind", metavar="HOST", help="listen on HOST or HOST:PORT, not on the peer's address")
+
+
+def add_output_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--out", type=Path, default=Path("peerd-out"), metavar="DIR", help="default: peerd-out")
+    add("--fresh", action="store_true", help="ignore the checkpoint")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_peer_arguments(parser)
+    add_output_arguments(parser)
+    add = parser.add_argument
+    add("--http", metavar="[HOST:]PORT", help="serve /metrics, /health and /status (on loopback)")
+    add("--log-format", choices=("text", "json"), default="text")
+    add("--version", action="version", version=f"peerd {version('peerd')}")
+    # How `peerd swarm` talks to its peers; not for users.
+    add("--launched", action="store_true", help=argparse.SUPPRESS)
+    add("--split", action="store_true", help=argparse.SUPPRESS)
+    add("--local-ports", help=argparse.SUPPRESS)
+
+
+def main(args: argparse.Namespace) -> int:
+    logs.configure(as_json=args.log_format == "json")
+    log = get_logger(peer=args.id)
+    allow_many_files()
+    try:
+        config = load_config(args.peers)
+        if args.local_ports:
+            for peer, port in zip(config.peers, args.local_ports.split(","), strict=True):
+                config.addresses[peer] = Address("127.0.0.1", int(port))
+        return asyncio.run(_serve(config, args, log))
+    except PeerdError as error:
+        log.error(str(error))
+        return error.exit_code
+    except MemoryError:
+        log.error("out of memory")
+        return 2
+
+
+def allow_many_files() -> None:
+    """Each neighbour takes eight descriptors, and the usual soft limit is as low as 256."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = 10_240 if hard == resource.RLIM_INFINITY else min(hard, 10_240)
+    if 0 <= soft < wanted:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+async def _serve(config: Config, args: argparse.Namespace, log: Logger) -> int:
+    site = Site(
+        out=args.out,
+        data=args.data,
+        key=args.key,
+        bind=args.bind,
+        http=args.http,
+        fresh=args.fresh,
+        split=args.split,
+    )
+    with open_peer(config, args.id, site) as peer:
+        life = asyncio.create_task(peer.run())
+        _stop_on_signals(life, peer, launched=args.launched)
+        log.info(f"listening as {config.addresses[args.id]}")
+        display = asyncio.create_task(_show_progress(peer, args, log))
+        await asyncio.wait([life])
+        display.cancel()
+        await asyncio.wait([display])
+    if life.cancelled():
+        log.warning("interrupted; the same command resumes the run")
+        return peer.interrupt_code
+    result = life.result()
+    message = f"{result.message}; the model is {args.out / f'peer-{args.id}' / 'model.npz'}"
+    (log.error if result.exit_code else log.info)(message, status=result.status)
+    return result.exit_code
+
+
+def _stop_on_signals(life: asyncio.Task[object], peer: Peer, *, launched: bool) -> None:
+    loop = asyncio.get_running_loop()
+
+    def stop(number: int) -> None:
+        if not life.cancelling():
+            peer.interrupt_code = 128 + number
+            life.cancel()
+
+    def orphaned() -> None:
+        loop.remove_reader(0)
+        stop(signal.SIGTERM)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        loop.add_signal_handler(number, stop, number)
+    if launched:  # the launcher never writes to this pipe; it closes however the launcher dies
+        loop.add_reader(0, orphaned)
+
+
+async def _show_progress(peer: Peer, args: argparse.Namespace, log: Logger) -> None:
+    def as_log(status: Status) -> None:
+        log.info(status.line(), progress=msgspec.to_builtins(status))
+
+    show: Callable[[Status], None] = as_log
+    is_live = args.log_format == "text" and sys.stderr.isatty() and os.getenv("TERM") != "dumb"
+    with contextlib.ExitStack() as stack:
+        if is_live:
+            from rich.console import Console
+            from rich.text import Text
+
+            spinner = stack.enter_context(Console(stderr=True).status(""))
+
+            def show(status: Status) -> None:
+                spinner.update(Text(f"peer {status.peer}: {status.line()}"))
+
+        first_s, then_s = (
+            (_LIVE_S, _LIVE_S) if is_live or args.launched else (_FIRST_LINE_S, _LINE_S)
+        )
+        await asyncio.sleep(first_s)
+        while True:
+            show(Status.of(peer))
+            await asyncio.sleep(then_s)

@@ -1,0 +1,79 @@
+"""What `peerd swarm` shows: progress while the peers run, and a summary after."""
+
+import sys
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from rich.console import Console
+from rich.live import Live
+from rich.text import Text
+
+from peerd.cli.logs import printable
+from peerd.node.status import human_bytes
+
+_PLAIN_LINE_S = 2.0
+
+
+class Display:
+    """A line for each peer on a terminal; when piped, the first peer's now and then."""
+
+    def __init__(self, peers: Sequence[int]) -> None:
+        self._lines = dict.fromkeys(peers, "starting")
+        self._said: set[str] = set()
+        self._printed_at = 0.0
+        console = Console(stderr=True)
+        self._live = None
+        if console.is_interactive:
+            self._live = Live(console=console, transient=True, get_renderable=self._render)
+            self._live.start()
+
+    def on_event(self, peer: int, event: dict[str, Any]) -> None:
+        text, level = printable(str(event["event"])), event["level"]
+        if "progress" in event:
+            self._lines[peer] = text
+            is_first = peer == next(iter(self._lines)) and event["progress"]["phase"] != "load"
+            if not self._live and is_first and time.monotonic() > self._printed_at + _PLAIN_LINE_S:
+                self._printed_at = time.monotonic()
+                print(text, file=sys.stderr)
+        elif level == "output":
+            print(f"peer {peer}: {text}", file=sys.stderr)
+        elif level != "info" and (gist := _gist(text)) not in self._said:
+            self._said.add(gist)
+            print(f"peer {peer}: {level}: {text}", file=sys.stderr)
+            for line in event.get("exception", "").splitlines():
+                print(printable(line), file=sys.stderr)
+
+    def close(self) -> None:
+        if self._live:
+            self._live.stop()
+
+    def _render(self) -> Text:
+        return Text("\n".join(f"peer {peer:<3} {line}" for peer, line in self._lines.items()))
+
+
+def _gist(text: str) -> str:
+    """What is left of a message that every peer repeats in its own words."""
+    return text.rpartition(" stopped the run: ")[2].partition("; the model is ")[0]
+
+
+def summary(results: Sequence[dict[str, Any]]) -> dict[str, str]:
+    first, peers = results[0], len(results)
+    lines = {
+        "status": f"{first['status']} in {first['seconds']['solve']:.2f} s",
+        "loss": f"{first['loss']:.9g}",
+    }
+    if first["accuracy"] is not None:
+        rows = sum(result["rows"] for result in results)
+        right = sum(result["accuracy"] * result["rows"] for result in results)
+        lines["accuracy"] = f"{right / rows:.1%} on the {rows:,} training rows"
+    sent = sum(sum(result["bytes_sent"].values()) for result in results) / peers
+    # A ring all-reduce sends the vector twice, less each peer's own slice.
+    all_reduce = 2 * (peers - 1) / peers * 8 * first["dimension"] * first["rounds"]
+    ratio = f" ({all_reduce / sent:.1f} times as much)" if sent else ""
+    return lines | {
+        "rounds": str(first["rounds"]),
+        "syncs": str(first["syncs"]),
+        "bytes sent": f"{human_bytes(sent)} a peer",
+        "all-reduce": f"{human_bytes(all_reduce)} a peer in float64, in as many rounds{ratio}",
+    }

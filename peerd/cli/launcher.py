@@ -1,0 +1,84 @@
+"""Running peers as child processes, and leaving none behind."""
+
+import asyncio
+import contextlib
+import json
+import os
+import signal
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any
+
+_THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "BLIS")
+# After a failure the peers tell each other and leave by themselves, unless one was killed.
+_GRACE_S, _KILL_S = 6.0, 5.0
+
+OnEvent = Callable[[int, dict[str, Any]], None]
+
+
+def child_environment(peers: int) -> dict[str, str]:
+    """Share the cores: more BLAS threads than cores spin against each other."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = str(max(1, (cores or 1) // peers))
+    names = [f"{name}_NUM_THREADS" for name in _THREAD_VARIABLES] + ["VECLIB_MAXIMUM_THREADS"]
+    return dict.fromkeys(names, threads) | dict(os.environ)
+
+
+async def launch(arguments: Mapping[int, list[str]], on_event: OnEvent) -> int:
+    """Run a peer for each list of arguments; return the first exit code that is not 0."""
+    loop, environment = asyncio.get_running_loop(), child_environment(len(arguments))
+    children: list[asyncio.subprocess.Process] = []
+    codes: list[int] = []
+
+    def send_all(number: int) -> None:
+        for child in children:
+            with contextlib.suppress(ProcessLookupError):
+                if child.returncode is None:
+                    os.kill(child.pid, number)
+
+    def stop(code: int, after_s: float, number: int = signal.SIGTERM) -> None:
+        codes.append(code)
+        loop.call_later(after_s, send_all, number)
+        loop.call_later(after_s + _KILL_S, send_all, signal.SIGKILL)
+
+    async def follow(peer: int, child: asyncio.subprocess.Process) -> None:
+        assert child.stderr is not None
+        async for line in child.stderr:
+            on_event(peer, _parse(line))
+        if (code := await child.wait()) < 0 or code > 128:
+            if not codes:
+                on_event(
+                    peer, {"level": "error", "event": f"was ended by signal {abs(code) % 128}"}
+                )
+            stop(3, 0.0)
+        elif code:
+            stop(code, _GRACE_S)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        loop.add_signal_handler(number, stop, 128 + number, 0.0, number)
+    followers = []
+    try:
+        for peer, own in arguments.items():
+            if codes:
+                break
+            child = await asyncio.create_subprocess_exec(
+                *(sys.executable, "-P", "-m", "peerd", "--launched", "--log-format=json", *own),
+                stdin=asyncio.subprocess.PIPE,  # a peer stops when this closes
+                stderr=asyncio.subprocess.PIPE,
+                env=environment,
+                start_new_session=True,
+                limit=2**26,
+            )
+            children.append(child)
+            followers.append(asyncio.create_task(follow(peer, child)))
+        await asyncio.gather(*followers)
+    finally:
+        send_all(signal.SIGTERM)
+    return codes[0] if codes else 0
+
+
+def _parse(line: bytes) -> dict[str, Any]:
+    with contextlib.suppress(ValueError):
+        if isinstance(event := json.loads(line), dict) and {"event", "level"} <= event.keys():
+            return event
+    return {"level": "output", "event": line.decode(errors="replace").rstrip()}

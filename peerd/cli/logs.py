@@ -1,0 +1,56 @@
+"""Logs on standard error: lines for people, or JSON."""
+
+import logging
+import sys
+import unicodedata
+from collections.abc import MutableMapping
+from typing import Any
+
+
+def printable(text: str) -> str:
+    """Escape control characters, so that a user's text forges no line and steers no terminal."""
+    return "".join(
+        repr(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") else c for c in text
+    )
+
+
+def render_line(event: MutableMapping[str, Any]) -> str:
+    level = "" if event["level"] == "info" else f"{event['level']}: "
+    line = (
+        f"{event['timestamp'][11:19]} peer {event.get('peer')}: {level}{printable(event['event'])}"
+    )
+    return "\n".join([line, *map(printable, event.get("exception", "").splitlines())])
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        try:  # sys.stderr is looked up each time, because a live display replaces it
+            sys.stderr.write(self.format(record) + "\n")
+            sys.stderr.flush()
+        except OSError:
+            pass  # a closed log must not end the run
+
+
+def configure(as_json: bool) -> None:
+    import structlog
+
+    handler = _Handler()
+    handler.setFormatter(
+        structlog.stdlib.ProcessorFormatter(
+            foreign_pre_chain=[
+                structlog.stdlib.add_log_level,
+                structlog.stdlib.ExtraAdder(),
+                structlog.processors.TimeStamper(fmt="iso", utc=as_json),
+                structlog.processors.format_exc_info,
+            ],
+            processors=[
+                structlog.stdlib.ProcessorFormatter.remove_processors_meta,
+                structlog.processors.JSONRenderer()
+                if as_json
+                else lambda _, __, event: render_line(event),
+            ],
+        )
+    )
+    logger = logging.getLogger("peerd")
+    logger.handlers, logger.propagate = [handler], False
+    logger.setLevel(logging.INFO)

@@ -1,0 +1,102 @@
+"""`peerd swarm`."""
+
+import argparse
+import asyncio
+import contextlib
+import json
+import sys
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from peerd.cli import demo, logs
+from peerd.cli.daemon import add_output_arguments, allow_many_files
+from peerd.cli.display import Display, summary
+from peerd.cli.launcher import launch
+from peerd.cli.predict import add_file_arguments, file_options
+from peerd.cli.template import add_problem_arguments, peers_toml, problem_settings
+from peerd.config import Config, load_config, parse_config
+from peerd.errors import InputError, NumericalError
+from peerd.files import replacing, writing
+from peerd.limits import MAX_PEERS
+from peerd.log import get_logger
+from peerd.node.inputs import build_graph
+from peerd.transport.ports import reserve_ports
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    form = parser.add_mutually_exclusive_group()
+    form.add_argument("--peers", type=Path, metavar="FILE", help="run every peer of a peers.toml")
+    form.add_argument("--data", type=Path, metavar="FILE", help="split this file and fit it")
+    parser.add_argument("-n", type=int, help="the number of peers (default: 4)")
+    add_output_arguments(parser)
+    add_problem_arguments(parser)
+    add_file_arguments(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    logs.configure(as_json=False)
+    allow_many_files()
+    problem = _problem(args)
+    extra = ["--fresh"] * args.fresh + ["--split", f"--data={args.data}"] * bool(args.data)
+    with contextlib.ExitStack() as stack:
+        if args.peers:
+            config = load_config(args.peers)
+            if not all(address.is_loopback for address in config.addresses.values()):
+                ports = stack.enter_context(reserve_ports(len(config.peers)))
+                extra.append(f"--local-ports={','.join(map(str, ports))}")
+        else:
+            config = _write_config(args, problem, stack.enter_context(reserve_ports(args.n or 4)))
+        build_graph(config, get_logger(peer="swarm"))
+        common = [f"--peers={config.path}", f"--out={args.out}", *extra]
+        files = [args.out / f"peer-{peer}" / "result.json" for peer in config.peers]
+        print(
+            f"starting {len(files)} peers from {logs.printable(str(config.path))}", file=sys.stderr
+        )
+        display = stack.enter_context(contextlib.closing(Display(list(config.peers))))
+        arguments = {peer: [f"--id={peer}", *common] for peer in config.peers}
+        code = asyncio.run(launch(arguments, display.on_event))
+    if code in (0, NumericalError.exit_code):
+        _summarise(files, config, is_demo=not (args.peers or args.data))
+    return code
+
+
+def _problem(args: argparse.Namespace) -> dict[str, Any]:
+    problem = problem_settings(args)
+    file = {k: v for k, v in msgspec.structs.asdict(file_options(args)).items() if v is not None}
+    if (problem or file) and not args.data:
+        raise InputError(f"--{next(iter(problem | file)).replace('_', '-')} goes with --data")
+    if args.n is not None and (args.peers or not 1 <= args.n <= MAX_PEERS):
+        raise InputError(f"-n must be from 1 to {MAX_PEERS}, and does not go with --peers")
+    if not args.data:
+        return demo.PROBLEM
+    if problem.get("model", "ridge") not in ("logistic", "ridge"):
+        raise InputError("--model must be logistic or ridge to split a file; else use --peers")
+    return {"data": str(args.data.absolute()), **problem} | ({"file": file} if file else {})
+
+
+def _write_config(args: argparse.Namespace, problem: dict[str, Any], ports: list[int]) -> Config:
+    path = args.out / "swarm" / "peers.toml"
+    peers = [{"id": i, "address": f"127.0.0.1:{port}"} for i, port in enumerate(ports, 1)]
+    text = peers_toml(problem, peers).encode(errors="replace")
+    config = parse_config(tomllib.loads(text.decode()), path)
+    with writing(path.parent):
+        path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as file:
+        file.write(text)
+    if not args.data:
+        demo.write_digits(path.parent, len(ports))
+    return config
+
+
+def _summarise(files: list[Path], config: Config, *, is_demo: bool) -> None:
+    results = [json.loads(file.read_bytes()) for file in files if file.exists()]
+    if len(results) < len(files) or any(r["status"] in ("failed", "interrupted") for r in results):
+        return
+    lines, model = summary(results), files[0].with_name("model.npz")
+    if is_demo:
+        lines["accuracy"] += ", " + demo.held_out_score(config.folder, model)
+    for name, value in (lines | {"model": logs.printable(str(model))}).items():
+        print(f"{name:12}{value}")

@@ -1,0 +1,1 @@
+"""Exchanges among all peers, and the epochs that they happen in, over any links."""

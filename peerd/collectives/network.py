@@ -1,0 +1,261 @@
+"""A peer's place among the others: meeting them, epochs, and parting.
+
+Lost frames are the links' business and change nothing. Anything worse takes one road: a peer
+that sees a neighbour restart, or an edge stay dead, proposes a greater view. Beats spread it,
+and each peer abandons its epoch and starts the next from the greeting.
+
+A neighbour counts as met once its beat quotes this process's incarnation. A stray or replayed
+frame cannot do that, so it can neither start an epoch nor end the run.
+"""
+
+import asyncio
+import contextlib
+import zlib
+from collections import Counter
+from collections.abc import Callable, Coroutine, Mapping
+from typing import Any
+
+from peerd import limits
+from peerd.collectives.group import Group
+from peerd.collectives.link import Link
+from peerd.collectives.liveness import Liveness
+from peerd.errors import InputError, PeerdError, error_for
+from peerd.log import Logger
+from peerd.topology import Edge, Graph
+from peerd.transport import wire
+from peerd.transport.links import Channel, Links
+
+_SUBSCRIPTION_S = 3.0
+_FAREWELL_S = 5.0
+
+
+class Network:
+    def __init__(
+        self,
+        me: int,
+        graph: Graph,
+        links: Links,
+        *,
+        addresses: Mapping[int, object],
+        incarnation: int,
+        timeout_s: float,
+        reroute: bool,
+        log: Logger,
+    ) -> None:
+        """`incarnation` must be positive and differ from that of every earlier process."""
+        self.view = wire.View()
+        self.bytes_sent = [0, 0]  # by channel
+        self.dropped: Counter[str] = Counter()
+        self.greeted = False  # from then on, a newcomer that does not fit is its own problem
+        self.has_result = False
+        self.patient = False
+        self._me, self._graph, self._links, self._log = me, graph, links, log
+        self._incarnation, self._reroute = incarnation, reroute
+        self._roster = _checksum(graph.peers), _checksum(list(graph.neighbours.values()))
+        self._loop = asyncio.get_running_loop()
+        self._neighbours = {
+            peer: Link(me, peer, incarnation, links, self._status, self.bytes_sent)
+            for peer in graph.neighbours[me]
+        }
+        self.liveness = Liveness(me, graph, self._neighbours, links, addresses, timeout_s)
+        self._changed = asyncio.Event()
+        self._epoch: asyncio.Task[None] | None = None
+        self._farewell: wire.Farewell | None = None  # what this peer tells the others
+        self._failure: PeerdError | None = None
+        self._released = False
+        self._timer = self._loop.call_soon(self._tick)
+        links.listen(self)
+
+    async def run(self, live: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        """Call `live` anew in each epoch until it returns, or the result is with everyone."""
+        while not self._released:
+            if self._failure is not None:
+                raise self._failure
+            epoch = self._epoch = asyncio.create_task(live())
+            try:
+                await asyncio.wait([epoch])
+            finally:
+                epoch.cancel()
+            if not epoch.cancelled():
+                return epoch.result()
+
+    async def assemble(self) -> Group:
+        """Wait until every neighbour is in this epoch."""
+        graph = self._graph.without(self.view.dead_edges)
+        needed = graph.neighbours[self._me]
+        await self._until(lambda: all(self._neighbours[p].tag is not None for p in needed))
+        if not await self._until(lambda: all(map(self._links.subscribed, needed)), _SUBSCRIPTION_S):
+            absent = [peer for peer in needed if not self._links.subscribed(peer)]
+            self._log.warning(
+                f"peers {absent} do not reach our cheap channel, on the port after our address's; "
+                "they get their gradients on the reliable one"
+            )
+        return Group(self._me, self.view.number, graph, self._neighbours)
+
+    async def part(self, failure: PeerdError | None) -> None:
+        """Tell the others that the run has failed, or that everyone has the result."""
+        if failure is None:
+            self._farewell = wire.Farewell(0, self._me, "")
+        elif self._farewell is None:
+            reason = failure.shared[: limits.MAX_REASON_CHARS].encode(errors="replace").decode()
+            self._farewell = wire.Farewell(failure.exit_code, self._me, reason)
+        self._beat_all()
+        await self._until(
+            lambda: all(
+                link.said_farewell or self.liveness.is_gone(link)
+                for link in self._neighbours.values()
+            ),
+            _FAREWELL_S,
+        )
+
+    def close(self) -> None:
+        self._timer.cancel()
+
+    def on_connected(self, peer: int, channel: Channel) -> None:
+        if channel is Channel.RELIABLE:
+            self._neighbours[peer].beat(answer=True)
+        self._changed.set()
+
+    def on_frame(self, frame: bytes, channel: Channel, origin: int | None) -> None:
+        try:
+            message = wire.decode(frame)
+            if origin is not None and origin != message.sender:
+                fault: str | None = "forged"
+            elif isinstance(message, wire.Beat):
+                fault = self._on_beat(message, channel)
+            elif message.sender in self._neighbours:
+                fault = self._neighbours[message.sender].on_chunk(message)
+            else:
+                fault = "foreign"
+        except wire.MalformedError:
+            fault = "malformed"
+        if fault is not None:
+            self.dropped[fault] += 1
+            count = self.dropped[fault]
+            if fault not in ("stale", "duplicate") and str(count).rstrip("0") == "1":
+                self._log.warning(f"dropped a {fault} frame ({count} so far)")
+
+    def _on_beat(self, beat: wire.Beat, channel: Channel) -> str | None:
+        if beat.receiver != self._me or beat.sender not in self._graph.neighbours:
+            return "foreign"
+        status = wire.decode_status(beat) if beat.version == wire.VERSION else None
+        link = self._neighbours.get(beat.sender)
+        if link is None:
+            if status is not None:  # we never answer it, so it cannot quote us
+                self._disagrees(beat, status)
+            return "foreign"
+        if self._farewell is not None and link.incarnation not in (None, beat.incarnation):
+            return "stale"  # a process of the next run must not hear how this one ended
+        is_new, link.heard = link.heard != beat.incarnation, beat.incarnation
+        if is_new:
+            link.beat(answer=True)
+        if beat.heard != self._incarnation:
+            return None
+        if self._disagrees(beat, status) or status is None:
+            return "foreign"
+        if status.view > self.view:
+            if len(self._graph.without(status.view.dead_edges).parts()) > 1:
+                return "malformed"
+            self._adopt(status.view)
+        if link.incarnation != beat.incarnation:
+            restarted = link.incarnation is not None
+            link.meet(beat.incarnation)
+            if restarted:
+                self._log.info(f"peer {link.peer} has restarted")
+                self._propose(self.liveness.silent_edges() & set(self.view.dead_edges))
+        same_epoch = status.view == self.view
+        if same_epoch and link.tag is None:
+            link.open(self.view)
+        link.on_receipt(status.receipt, channel, same_epoch=same_epoch)
+        self.liveness.outages.merge(status.reports)
+        if status.patient and not self.patient:
+            self.patient = True
+            self._beat_all()
+        if status.farewell is not None:
+            link.said_farewell = True
+            self._on_farewell(status.farewell)
+        self._changed.set()
+        return None
+
+    def _disagrees(self, beat: wire.Beat, status: wire.Status | None) -> bool:
+        if status is None:
+            field = f"the wire version ({beat.version} and {wire.VERSION}); install the same peerd"
+        elif status.roster[0] != self._roster[0]:
+            field = "the [[peer]] ids in peers.toml"
+        elif status.roster[1] != self._roster[1]:
+            field = "network.topology or network.edges in peers.toml"
+        else:
+            return False
+        if not self.greeted:
+            self.fail(InputError(f"peers {beat.sender} and {self._me} differ in {field}"))
+        return True
+
+    def _on_farewell(self, farewell: wire.Farewell) -> None:
+        if self._farewell is not None:
+            return
+        if farewell.exit_code == 0:
+            if self.has_result:
+                self.release()
+        elif self._failure is None:
+            self._farewell = farewell
+            message = f"peer {farewell.origin} stopped the run: {farewell.reason}"
+            self.fail(error_for(farewell.exit_code, message))
+
+    def fail(self, failure: PeerdError) -> None:
+        """Make `run` raise."""
+        if self._failure is None:
+            self._failure = failure
+            self._interrupt()
+
+    def release(self) -> None:
+        """Make `run` return."""
+        self._released = True
+        self._interrupt()
+
+    def _interrupt(self) -> None:
+        if self._epoch is not None:
+            self._epoch.cancel()
+
+    def _propose(self, dead_edges: frozenset[Edge]) -> None:
+        self._adopt(wire.View(self.view.number + 1, self._incarnation, tuple(sorted(dead_edges))))
+
+    def _adopt(self, view: wire.View) -> None:
+        for a, b in sorted(set(view.dead_edges) - set(self.view.dead_edges)):
+            self._log.warning(f"routing around the silent link between peers {a} and {b}")
+        self.view = view
+        self._interrupt()
+        for link in self._neighbours.values():
+            link.reset()
+        self._beat_all()
+
+    def _tick(self) -> None:
+        self._timer = self._loop.call_later(self.liveness.tick_s, self._tick)
+        self.liveness.tick()
+        self._changed.set()
+        if self._farewell is not None:
+            return
+        detour = self.liveness.detour() if self._reroute else frozenset()
+        if any(self._me in edge for edge in detour - set(self.view.dead_edges)):
+            self._propose(detour)
+        if failure := self.liveness.failure(self.view.dead_edges, greeted=self.greeted):
+            self.fail(failure)
+
+    def _beat_all(self) -> None:
+        for link in self._neighbours.values():
+            link.beat()
+
+    def _status(self, receipt: wire.Receipt) -> wire.Status:
+        reports = self.liveness.outages.reports
+        return wire.Status(self._roster, self.view, receipt, self.patient, reports, self._farewell)
+
+    async def _until(self, condition: Callable[[], bool], timeout_s: float | None = None) -> bool:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s):
+                while not condition():
+                    self._changed.clear()
+                    await self._changed.wait()
+        return condition()
+
+
+def _checksum(value: object) -> int:
+    return zlib.crc32(repr(value).encode())

@@ -1,0 +1,64 @@
+"""Which edges are silent, anywhere in the graph.
+
+Each peer reports the neighbours that it does not hear, and beats spread the reports. That tells
+a dead edge, which the tree can avoid, from a dead peer, which everyone must wait for.
+"""
+
+from collections.abc import Collection, Iterable
+
+from peerd import limits
+from peerd.topology import Edge, Graph, edge
+from peerd.transport.wire import Report
+
+
+class Outages:
+    def __init__(self, me: int, graph: Graph) -> None:
+        self._me, self._graph = me, graph
+        self._reports: dict[int, Report] = {}
+        self._stale = False
+        self._edges: frozenset[Edge] = frozenset()
+        self._passable = True
+        self._since = 0.0
+
+    @property
+    def reports(self) -> tuple[Report, ...]:
+        return tuple(self._reports.values())
+
+    def observe(self, silent: list[int]) -> None:
+        """Take this peer's own view. Naming itself means that there are too many to list."""
+        listed = tuple(silent[: limits.MAX_REPORTED_SILENT])
+        listed += (self._me,) * (len(silent) > len(listed))
+        own = self._reports.get(self._me, Report(self._me, 0, ()))
+        if listed != own.silent:
+            self._store(Report(self._me, own.serial + 1, listed))
+
+    def merge(self, reports: Iterable[Report]) -> None:
+        for report in reports:
+            known = self._reports.get(report.peer, Report(report.peer, 0, ()))
+            if report > known and report.peer in self._graph.neighbours:
+                if report.peer == self._me:  # from an earlier process: outbid it
+                    report = Report(self._me, report.serial + 1, known.silent)
+                self._store(report)
+
+    def silent_peers(self, avoided: Collection[Edge]) -> set[int]:
+        named = {p for r in self.reports for p in r.silent if edge(r.peer, p) not in avoided}
+        return named & self._graph.neighbours.keys() - {self._me}
+
+    def silent_edges(self, now: float) -> frozenset[Edge]:
+        if self._stale:
+            self._stale = False
+            edges = frozenset(edge(r.peer, other) for r in self.reports for other in r.silent)
+            if edges != self._edges:
+                self._edges, self._since = edges, now
+                listed = all(a != b for a, b in edges)
+                self._passable = listed and len(self._graph.without(edges).parts()) == 1
+        return self._edges
+
+    def detour(self, now: float, settle_s: float) -> frozenset[Edge]:
+        """The silent edges, once the reports have settled and if the rest is connected."""
+        edges = self.silent_edges(now)
+        return edges if self._passable and now - self._since >= settle_s else frozenset()
+
+    def _store(self, report: Report) -> None:
+        self._reports[report.peer] = report
+        self._stale = True

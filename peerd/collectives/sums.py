@@ -1,0 +1,125 @@
+"""Summing a vector inside the network, quantized or exactly.
+
+The vector is cut into slices, and each slice has a tree. Partial sums go up it, quantized anew
+at each hop; the root quantizes the total once, and that payload comes down unchanged, so all
+peers decode the same bits. On a mesh, a long vector has a slice for each peer, with that peer as
+the root of a star. Otherwise there is one slice, on the spanning tree. Either way a peer sends
+about two payloads a round on average, however many peers there are.
+
+Each payload carries the errors made so far, measured by those who made them.
+"""
+
+import math
+import struct
+from typing import NamedTuple
+
+import numpy as np
+
+from peerd.codecs import EXACT, DifferenceCodec
+from peerd.collectives.group import Group, Notes
+from peerd.transport.links import Channel
+from peerd.vectors import Vector, norm, root_sum_square
+
+# With fewer coordinates than this in a slice, the messages cost more than the tree's hops.
+SHORTEST_SLICE = 256
+
+_UP = struct.Struct("<2d")  # the errors' sum and their root sum of squares
+_DOWN = struct.Struct("<3d")  # the same, and the norm of the slice's total
+
+
+class Total(NamedTuple):
+    """Every peer has the same bits in every field."""
+
+    vector: Vector
+    norm: float
+    error_bound: float  # by the triangle inequality
+    error_estimate: float  # taking the errors to be independent
+    notes: Notes
+
+
+class _Slice:
+    def __init__(self, span: slice, parent: int | None, children: tuple[int, ...]) -> None:
+        size = span.stop - span.start
+        self.span, self.parent = span, parent
+        self.children = {child: DifferenceCodec(size) for child in children}
+        self.up = DifferenceCodec(size if parent is not None else 0)
+        self.down = DifferenceCodec(size)
+
+
+class VectorSum:
+    """Sums of one quantity as it changes. An exact sum resets the codecs' references."""
+
+    def __init__(self, group: Group, size: int) -> None:
+        self._group, self._size = group, size
+        if group.graph.is_complete and size >= SHORTEST_SLICE * group.size:
+            peers = group.graph.peers
+            cuts = [size * i // group.size for i in range(group.size + 1)]
+            # Each peer starts with its successor, so that they do not all send to one at once.
+            first = peers.index(group.me) + 1
+            order = [(first + i) % group.size for i in range(group.size)]
+            others = tuple(peers[i] for i in order[:-1])
+            self._slices = [
+                _Slice(slice(cuts[i], cuts[i + 1]), peers[i], ()) for i in order[:-1]
+            ] + [_Slice(slice(cuts[order[-1]], cuts[order[-1] + 1]), None, others)]
+        else:
+            self._slices = [_Slice(slice(0, size), group.parent, group.children)]
+
+    async def add(self, vector: Vector, notes: Notes, bits: int, *, spread: bool = True) -> Total:
+        """Without `spread`, only the norm and the notes come back, at half the cost."""
+        group = self._group
+        channel = Channel.RELIABLE if bits == EXACT else Channel.CHEAP
+        totals: dict[_Slice, bytes] = {}
+        for part in self._slices:
+            own = notes if part.span.start == 0 else Notes()
+            message = await self._gather(part, vector[part.span], own, bits, spread)
+            if part.parent is not None:
+                group.send(part.parent, message, channel)
+            else:
+                totals[part] = message
+                for child in part.children:
+                    group.send(child, message, channel)
+
+        total = np.empty(self._size if spread else 0)
+        headers = []
+        for part in reversed(self._slices):  # the order in which the totals tend to arrive
+            if part.parent is not None:
+                totals[part] = await group.receive(part.parent)
+                for child in part.children:
+                    group.send(child, totals[part], channel)
+            message = totals.pop(part)
+            headers.append(_DOWN.unpack_from(message))
+            payload = memoryview(message)[_DOWN.size :]
+            if part.span.start == 0:
+                notes, payload = notes.read(payload)
+            if spread:
+                is_root = part.parent is None
+                total[part.span] = part.down.held if is_root else part.down.decode(payload)
+        bound, estimate, length = (root_sum_square(column) for column in zip(*headers, strict=True))
+        return Total(total, length, bound, estimate, notes)
+
+    async def _gather(
+        self, part: _Slice, partial: Vector, notes: Notes, bits: int, spread: bool
+    ) -> bytes:
+        """Add the children's sums; return the message for the parent, or the root's for all."""
+        bound = estimate = 0.0
+        for child, codec in reversed(part.children.items()):
+            message = memoryview(await self._group.receive(child))
+            their_bound, their_estimate = _UP.unpack_from(message)
+            theirs, payload = notes.read(message[_UP.size :])
+            partial = partial + codec.decode(payload)
+            notes = notes.merged(theirs)
+            bound, estimate = bound + their_bound, math.hypot(estimate, their_estimate)
+        if part.parent is None and not spread:
+            return _DOWN.pack(bound, estimate, norm(partial)) + notes.pack()
+        codec = part.down if part.parent is None else part.up
+        codec.bits = bits
+        encoded, error = codec.encode(partial)
+        errors = bound + error, math.hypot(estimate, error)
+        header = _DOWN.pack(*errors, norm(codec.held)) if codec is part.down else _UP.pack(*errors)
+        return b"".join((header, notes.pack(), encoded))
+
+
+async def average(group: Group, replica: Vector, notes: Notes) -> tuple[Vector, Notes]:
+    """The exact mean of the replicas."""
+    total = await VectorSum(group, replica.size).add(replica, notes, EXACT)
+    return total.vector / group.size, total.notes

@@ -1,0 +1,16 @@
+"""peers.toml in, validated values out."""
+
+from peerd.config.address import Address
+from peerd.config.loading import load_config, parse_config
+from peerd.config.schema import Config, NetworkConfig, PeerConfig, ProblemConfig, SolverConfig
+
+__all__ = [
+    "Address",
+    "Config",
+    "NetworkConfig",
+    "PeerConfig",
+    "ProblemConfig",
+    "SolverConfig",
+    "load_config",
+    "parse_config",
+]

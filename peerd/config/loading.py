@@ -1,0 +1,133 @@
+"""Reading peers.toml, with errors that name the key."""
+
+import difflib
+import re
+import tomllib
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec import inspect
+
+from peerd.config.address import Address
+from peerd.config.schema import MODELS, Config, Document
+from peerd.data import decode_text
+from peerd.errors import InputError
+
+
+def load_config(path: Path) -> Config:
+    try:
+        text = decode_text(path.read_bytes(), str(path))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    try:
+        tables = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}{_hint(text, str(error))}") from error
+    return parse_config(tables, path)
+
+
+def parse_config(tables: dict[str, Any], path: Path) -> Config:
+    """Validate the tables of a peers.toml at `path`."""
+    try:
+        try:
+            document = msgspec.convert(tables, Document)
+        except msgspec.ValidationError as error:
+            raise InputError(_explain(str(error))) from error
+        _check_settings(document)
+        addresses = _addresses(document)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    peers = {peer.id: peer for peer in sorted(document.peer, key=lambda peer: peer.id)}
+    return Config(path, document.problem, document.solver, document.network, peers, addresses)
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    choices = list(choices)
+    if near := difflib.get_close_matches(word.strip().lower(), choices, 1):
+        return f"did you mean {near[0]!r}?"
+    return "the choices are " + ", ".join(choices)
+
+
+def _hint(text: str, error: str) -> str:
+    found = re.search(r"line (\d+)", error)
+    line = text.splitlines()[int(found[1]) - 1 :][:1] if found else []
+    if any(quote in "".join(line) for quote in "“”‘’"):
+        return "; replace the curly quotes with straight ones"
+    if "\\" in "".join(line):
+        return "; write a path with / or between single quotes"
+    return "; the line has a no-break space" if "\u00a0" in "".join(line) else ""
+
+
+def _keys(kind: inspect.Type, prefix: str = "") -> Iterator[tuple[str, inspect.Type]]:
+    """Every key's full name and type."""
+    if isinstance(kind, inspect.VarTupleType):
+        yield from _keys(kind.item_type, prefix)
+    elif isinstance(kind, inspect.StructType):
+        for field in kind.fields:
+            yield prefix + field.name, field.type
+            yield from _keys(field.type, f"{prefix}{field.name}.")
+
+
+def _explain(message: str) -> str:
+    """Put one of msgspec's messages in the words of a TOML file."""
+    message, _, at = message.partition(" - at `$.")
+    at = at.rstrip("`")
+    name = re.sub(r"\[\d+\]", "", at)
+    where = re.sub(r"^peer\[(\d+)\]", lambda m: f"[[peer]] number {int(m[1]) + 1}", at)
+    keys = dict(_keys(inspect.type_info(Document)))
+    if unknown := re.match(r"Object contains unknown field `(.*)`", message, re.DOTALL):
+        split = [key.rpartition(".")[::2] for key in keys]
+        homes = [table for table, key in split if key == unknown[1] and table]
+        advice = suggestion(unknown[1], [key for table, key in split if table == name])
+        advice = f"it belongs under [{homes[0]}]" if homes else advice
+        return f"unknown key {unknown[1]!r} in {where or 'the top level'}; {advice}"
+    if missing := re.match(r"Object missing required field `(.*)`", message):
+        return f"{where or 'the file'} needs {missing[1]!r}"
+    if value := re.match(r"Invalid enum value '?(.*?)'?$", message, re.DOTALL):
+        options = getattr(keys[name], "types", [keys[name]])
+        choices = [str(v) for option in options for v in getattr(option, "values", ())]
+        return f"{where}: {value[1]!r} is not valid; {suggestion(value[1], choices)}"
+    message = message.replace(" | null", "").replace("`object`", "`table`")
+    return f"{where}: {message[0].lower()}{message[1:]}"
+
+
+def _check_settings(document: Document) -> None:
+    problem, solver, network = document.problem, document.solver, document.network
+    if problem.model not in MODELS and ":" not in problem.model:
+        advice = suggestion(problem.model, [*MODELS, "module:factory"])
+        raise InputError(f"problem.model: {problem.model!r} is not a model; {advice}")
+    if network.edges is not None and network.topology is not None:
+        raise InputError("network.edges and network.topology are both set; keep one")
+    if solver.method == "paper":
+        if solver.epsilon is None:
+            raise InputError("method 'paper' needs solver.epsilon, the bound on a gradient's error")
+        if solver.epsilon == 0 and solver.r and solver.zeta is None:
+            raise InputError("solver.epsilon = 0 needs r = 0, or the trigger would never fire")
+    keyless = [peer.id for peer in document.peer if peer.public_key is None]
+    if 0 < len(keyless) < len(document.peer):
+        raise InputError(f"peer {keyless[0]} has no public_key; give one to every peer or to none")
+
+
+def _addresses(document: Document) -> dict[int, Address]:
+    addresses: dict[int, Address] = {}
+    users: dict[tuple[str, int], int] = {}
+    for peer in document.peer:
+        if peer.id in addresses:
+            raise InputError(f"the id {peer.id} is repeated; each peer needs its own")
+        address = addresses[peer.id] = Address.parse(peer.address, f"peer {peer.id}'s address")
+        if address.ip is not None and address.ip.is_unspecified:
+            raise InputError(
+                f"peer {peer.id}'s address: others cannot dial {address.host}. Give the address "
+                f"at which they reach it, and start it with --bind {address.host}"
+            )
+        for port in (address.port, address.port + 1):
+            if (
+                other := users.setdefault((str(address.ip or address.host), port), peer.id)
+            ) != peer.id:
+                raise InputError(
+                    f"peers {other} and {peer.id} both use port {port} of {address.host}; "
+                    "each peer takes its address's port and the next one"
+                )
+    return addresses

@@ -1,0 +1,109 @@
+"""The tables and keys of peers.toml."""
+
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import msgspec
+from msgspec import Meta
+
+from peerd.config.address import Address
+from peerd.data import FileOptions, TableOptions
+from peerd.errors import InputError
+from peerd.limits import MAX_PEER_ID, MAX_PEERS
+
+MODELS = ("logistic", "ridge", "quadratic")
+
+NotNegative = Annotated[float, Meta(ge=0, le=sys.float_info.max)]
+Positive = Annotated[float, Meta(gt=0, le=sys.float_info.max)]
+PeerId = Annotated[int, Meta(ge=0, le=MAX_PEER_ID)]
+
+
+class ProblemConfig(TableOptions, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    model: str = "logistic"
+    data: str | None = None
+    l2: NotNegative | None = None
+    standardize: bool = True
+    file: FileOptions = FileOptions()
+    options: dict[str, Any] = msgspec.field(default_factory=dict)
+
+
+class SolverConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    method: Literal["lbfgs", "gd", "paper"] = "lbfgs"
+    bits: Annotated[int, Meta(ge=1, le=8)] = 4
+    tolerance: NotNegative = 1e-6
+    max_iterations: Annotated[int, Meta(ge=0)] = 10_000
+    step: Positive | None = None
+    r: Annotated[float, Meta(ge=0, lt=1)] | None = None
+    epsilon: NotNegative | None = None
+    zeta: Positive | None = None
+    memory: Annotated[int, Meta(ge=1, le=200)] | None = None
+    checkpoint_interval: Positive = 10.0
+
+
+class NetworkConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    topology: str | None = None
+    edges: tuple[tuple[int, int], ...] | None = None
+    timeout: Positive = 300.0
+    insecure: bool = False
+
+
+class PeerConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    id: PeerId
+    address: str
+    public_key: str | None = None
+    data: str | None = None
+    file: FileOptions = FileOptions()
+
+
+class Document(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    problem: ProblemConfig
+    solver: SolverConfig = SolverConfig()
+    network: NetworkConfig = NetworkConfig()
+    peer: Annotated[tuple[PeerConfig, ...], Meta(min_length=1, max_length=MAX_PEERS)]
+
+
+@dataclass(frozen=True)
+class Config:
+    path: Path
+    problem: ProblemConfig
+    solver: SolverConfig
+    network: NetworkConfig
+    peers: dict[int, PeerConfig]
+    addresses: dict[int, Address]
+
+    @property
+    def folder(self) -> Path:
+        return self.path.absolute().parent
+
+    def peer(self, peer_id: int) -> PeerConfig:
+        if peer_id not in self.peers:
+            ids = ", ".join(map(str, self.peers))
+            raise InputError(f"{self.path} has no peer with id {peer_id}; its ids are {ids}")
+        return self.peers[peer_id]
+
+    def data_path(self, peer_id: int) -> Path | None:
+        pattern = self.peer(peer_id).data or self.problem.data
+        if pattern is None:
+            return None
+        return self.folder / Path(pattern.replace("{id}", str(peer_id))).expanduser()
+
+    def file_options(self, peer_id: int) -> FileOptions:
+        """The problem's file settings, overridden by the peer's own."""
+        own, unset = msgspec.structs.asdict(self.peer(peer_id).file), FileOptions()
+        changes = {key: value for key, value in own.items() if value != getattr(unset, key)}
+        return msgspec.structs.replace(self.problem.file, **changes)
+
+    def shared_settings(self) -> dict[str, str]:
+        """What all peers must agree on, as text under each key's full name.
+
+        Defaults are left out, so that a key added in a later release matches old checkpoints.
+        """
+        local = {"problem.data", "problem.file", "solver.checkpoint_interval"}
+        return {
+            f"{name}.{key}": msgspec.json.encode(value, order="sorted").decode()
+            for name, table in (("problem", self.problem), ("solver", self.solver))
+            for key, value in msgspec.structs.asdict(table).items()
+            if f"{name}.{key}" not in local and value != getattr(type(table)(), key)
+        }

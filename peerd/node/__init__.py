@@ -1,0 +1,1 @@
+"""One peer's life: load, greet, solve, save."""

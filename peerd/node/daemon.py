@@ -1,0 +1,88 @@
+"""A peer on real sockets, threads and files."""
+
+import contextlib
+import secrets
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from peerd.algorithm.run import Round
+from peerd.collectives.network import Network
+from peerd.config import Address, Config
+from peerd.log import get_logger
+from peerd.node.inputs import build_graph, build_source
+from peerd.node.peer import Peer
+from peerd.node.status import Status
+from peerd.node.store import FolderStore, Store
+from peerd.node.worker import Worker
+from peerd.transport.keys import load_keys
+from peerd.transport.sockets import SocketLinks
+
+
+@dataclass(frozen=True, kw_only=True)
+class Site:
+    """What one machine decides for itself, beside peers.toml."""
+
+    out: Path | None = None
+    data: Any = None
+    key: Path | None = None
+    bind: str | None = None
+    http: str | None = None
+    fresh: bool = False
+    split: bool = False
+    on_round: Callable[[Round], object] | None = None
+
+
+def http_address(text: str, key: str) -> Address:
+    """A bare port is on loopback."""
+    return Address.parse(f"127.0.0.1:{text}" if text.isdigit() else text, key)
+
+
+@contextlib.contextmanager
+def open_peer(config: Config, me: int, site: Site) -> Iterator[Peer]:
+    """Check all that can be checked alone, then open the sockets. Needs a running event loop."""
+    config.peer(me)
+    log = get_logger(peer=me)
+    graph = build_graph(config, log)
+    source = build_source(config, me, site.data, log, split=site.split)
+    bind = Address.parse(site.bind, "--bind", config.addresses[me].port) if site.bind else None
+    http = http_address(site.http, "--http") if site.http else None
+    keys = load_keys(config, me, site.key, bind)
+    with contextlib.ExitStack() as stack:
+
+        def own(resource: Any) -> Any:
+            return stack.enter_context(contextlib.closing(resource))
+
+        # The ports come before the folder: they keep a second copy of this peer out of it.
+        links = own(SocketLinks(me, config.addresses, graph.neighbours[me], keys, bind))
+        store = Store()
+        if site.out is not None:
+            store = own(FolderStore(site.out / f"peer-{me}", log, fresh=site.fresh))
+        network = Network(
+            me,
+            graph,
+            links,
+            addresses=config.addresses,
+            incarnation=1 + secrets.randbits(61),
+            timeout_s=config.network.timeout,
+            reroute=config.solver.method != "paper",
+            log=log,
+        )
+        peer = Peer(
+            me,
+            config,
+            graph,
+            network=own(network),
+            source=source,
+            store=store,
+            compute=own(Worker("peerd-compute")),
+            disk=own(Worker("peerd-disk")),
+            log=log,
+            on_round=site.on_round,
+        )
+        if http is not None:
+            from peerd.node.metrics import serving
+
+            stack.enter_context(serving(http, lambda: Status.of(peer)))
+        yield peer

@@ -1,0 +1,83 @@
+"""What the peers settle, through the tree, at the start of each epoch."""
+
+import math
+
+import msgspec
+
+from peerd.algorithm.methods import Curvature
+from peerd.collectives.group import Group
+from peerd.data import Description, merge
+from peerd.errors import InputError
+from peerd.node.state import Origin, Snapshot, to_bytes
+from peerd.objectives import Objective
+
+
+class Hello(msgspec.Struct, frozen=True, array_like=True):
+    peer: int
+    origin: Origin
+    description: Description | None
+    # For each problem's digest, the most advanced replica: finished, iterations, rounds, holder.
+    offers: dict[str, tuple[bool, int, int, int]]
+
+    def merged(self, other: "Hello") -> "Hello":
+        ours, theirs = self.origin.settings, other.origin.settings
+        for key in sorted({*ours, *theirs}):
+            if ours.get(key) != theirs.get(key):
+                values = (settings.get(key, "the default") for settings in (ours, theirs))
+                raise _differ(self.peer, other.peer, key, *values)
+        if (self.description is None) != (other.description is None):
+            kinds = ("an objective" if h.description is None else "rows" for h in (self, other))
+            raise _differ(self.peer, other.peer, "the kind of data", *kinds)
+        offers = dict(self.offers)
+        for digest, offer in other.offers.items():
+            offers[digest] = max(offer, offers.get(digest, offer))
+        return Hello(
+            self.peer,
+            Origin(ours, self.origin.data | other.origin.data),
+            self.description and other.description and merge(self.description, other.description),
+            offers,
+        )
+
+
+class Shape(msgspec.Struct, frozen=True, array_like=True):
+    peer: int
+    dimension: int
+    curvature: Curvature
+    start: tuple[int, bytes] | None  # the initial point of the lowest id that has one
+
+    @classmethod
+    def of(cls, peer: int, objective: Objective, *, measure: bool, starting: bool) -> "Shape":
+        """L can be as dear as dozens of gradients, so it is taken only with `measure`."""
+        smoothness = getattr(objective, "smoothness", None) if measure else None
+        convexity = (getattr(objective, "strong_convexity", None) if measure else None) or 0.0
+        curvature = Curvature(math.inf if smoothness is None else smoothness, convexity, convexity)
+        point = getattr(objective, "initial_point", None) if starting else None
+        start = None if point is None else (peer, to_bytes(point))
+        return cls(peer, objective.dimension, curvature, start)
+
+    def merged(self, other: "Shape") -> "Shape":
+        if self.dimension != other.dimension:
+            raise _differ(self.peer, other.peer, "dimension", self.dimension, other.dimension)
+        start = min(filter(None, (self.start, other.start)), default=None)
+        return Shape(self.peer, self.dimension, self.curvature.merged(other.curvature), start)
+
+
+async def greet(
+    group: Group, own: Origin, description: Description | None, held: Snapshot | None
+) -> tuple[Hello, Snapshot | None]:
+    """Compare settings and columns, and fetch the most advanced replica of this problem."""
+    offers = {}
+    if held is not None:
+        rank = held.ending is not None, held.iterations, held.rounds, group.me
+        offers[held.origin.digest()] = rank
+    hello = await group.fold(Hello(group.me, own, description, offers), Hello.merged, Hello)
+    if (best := hello.offers.get(hello.origin.digest())) is None:
+        return hello, None
+    mine = held if best[-1] == group.me else None
+    return hello, await group.fold(mine, lambda a, b: a or b, Snapshot | None)
+
+
+def _differ(peer: int, other: int, field: str, *values: object) -> InputError:
+    return InputError(
+        f"peer {peer} and peer {other} differ in {field}: {values[0]} against {values[1]}"
+    )

@@ -1,0 +1,276 @@
+"""One peer's life, over any links and any store.
+
+The end has two steps, because a peer can be killed while the others finish. Each saves the
+result, and only when all have done so does anyone leave; until then a peer that returns is handed
+the result in a new epoch. A peer that starts with a finished checkpoint cannot know whether the
+others are still there, so it stays for a moment, and for as long as any of them needs it.
+"""
+
+import asyncio
+import zlib
+from collections.abc import Awaitable, Callable
+from typing import Literal
+
+import msgspec
+import numpy as np
+
+from peerd.algorithm.loop import descend
+from peerd.algorithm.methods import METHODS, choose_settings, error_bounds, warnings
+from peerd.algorithm.run import Compute, Progress, Round, Run
+from peerd.collectives.group import Group, Notes
+from peerd.collectives.network import Network
+from peerd.config import Config
+from peerd.errors import InputError, PeerdError, PeerLostError
+from peerd.log import Logger
+from peerd.node.greeting import Shape, greet
+from peerd.node.ledger import Ledger
+from peerd.node.result import Result
+from peerd.node.sources import Source
+from peerd.node.state import Checkpoint, Origin, Snapshot, Terms, from_bytes
+from peerd.node.store import Store
+from peerd.node.summary import Summary
+from peerd.topology import Graph
+
+_STAY_S = 5.0
+
+
+class Peer:
+    def __init__(
+        self,
+        me: int,
+        config: Config,
+        graph: Graph,
+        *,
+        network: Network,
+        source: Source,
+        store: Store,
+        compute: Compute,
+        disk: Compute,
+        log: Logger,
+        on_round: Callable[[Round], object] | None = None,
+    ) -> None:
+        self.me, self.network = me, network
+        self.ledger = Ledger(network.bytes_sent)
+        self.progress: Progress | None = None
+        self.interrupt_code = 130
+        self._config, self._graph, self._source, self._store = config, graph, source, store
+        self._compute, self._disk, self._log, self._on_round = compute, disk, log, on_round
+        self._settings = config.shared_settings()
+        if config.solver.method == "paper" and not graph.is_complete:  # its answer depends on them
+            self._settings["network.edges"] = str(zlib.crc32(repr(graph.edges()).encode()))
+        self._origin: Origin | None = None
+        self._terms: Terms | None = None
+        self._finished: Snapshot | None = None
+        self._result: Result | None = None
+        self._tree = graph.spanning_tree()
+        self._warned: set[str] = set()
+        self._chores: list[asyncio.Task[None]] = []
+
+    async def run(self) -> Result:
+        """Raises what ended the run, after saving and telling the other peers."""
+        try:
+            await self.network.run(self._live)
+        except (asyncio.CancelledError, KeyboardInterrupt):
+            await self._abandon("interrupted", self.interrupt_code, "interrupted")
+            raise
+        except Exception as error:
+            failure = error if isinstance(error, PeerdError) else _unexpected(error)
+            if self._result is None or not isinstance(failure, PeerLostError):
+                await self._abandon("failed", failure.exit_code, str(failure))
+                await self.network.part(failure)
+                raise
+            self._log.warning(f"the result is saved here, but maybe not everywhere: {failure}")
+        else:
+            if self.network.greeted:
+                await self.network.part(None)
+        finally:
+            for chore in self._chores:
+                chore.cancel()
+        assert self._result is not None
+        return self._result
+
+    async def _live(self) -> None:
+        """One epoch."""
+        if not self._chores:
+            await self._load()
+        group = await self.network.assemble()
+        own = Origin(self._settings, {self.me: self._source.fingerprint})
+        hello, snapshot = await greet(group, own, self._source.description, self._snapshot())
+        self._check_origin(hello.origin)
+        self.network.greeted, self._tree = True, group.tree
+        if snapshot is not None and snapshot.ending is not None:
+            await self._finish(snapshot)
+        else:
+            if self.ledger.phase != "solve":
+                self.ledger.enter("solve")
+            group.waited_s = 0.0
+            if snapshot is None:
+                self._log.info(f"all {group.size} peers have met")
+                terms = await self._source.agree(hello.description, group, self._compute)
+            else:
+                self._log.info(
+                    f"epoch {group.epoch}: resuming from iteration {snapshot.iterations}"
+                )
+                terms = snapshot.terms
+            await self._solve(group, terms, snapshot.progress() if snapshot else None)
+        await group.pool(Notes())  # everyone has saved the result
+
+    async def _load(self) -> None:
+        checkpoint = await self._disk(self._store.load)
+        if checkpoint is None or checkpoint.snapshot.ending is None:
+            self.network.patient = True
+        await self._compute(self._source.load)
+        if checkpoint is not None:
+            snapshot = checkpoint.snapshot
+            own = Origin(self._settings, {self.me: self._source.fingerprint})
+            if (reason := snapshot.origin.difference(own)) is not None:
+                self._store.reject(reason)
+            elif snapshot.origin.data.keys() != self._config.peers.keys():
+                self._store.reject("the peers have changed")
+            else:
+                await self._restore(checkpoint)
+        if self._result is None:
+            self.network.patient = True
+            self.ledger.enter("wait")
+        self._chores = [asyncio.create_task(self._save_regularly())]
+        if self._result is not None:
+            self._chores.append(asyncio.create_task(self._leave_unless_needed()))
+
+    async def _restore(self, checkpoint: Checkpoint) -> None:
+        snapshot = checkpoint.snapshot
+        self._origin = Origin(self._settings, snapshot.origin.data)
+        self._terms, self.progress = snapshot.terms, snapshot.progress()
+        self.ledger.earlier = checkpoint.account
+        if snapshot.ending is not None and snapshot.origin.stops_like(self._settings):
+            await self._finish(snapshot, checkpoint)
+        else:
+            self.progress.ending = None
+
+    def _check_origin(self, origin: Origin) -> None:
+        if self._origin is not None and (reason := self._origin.difference(origin)) is not None:
+            if self.network.greeted:
+                raise InputError(f"{reason} during the run; restore it, or restart every peer")
+            self._store.reject(reason)
+            self.progress = self._finished = self._result = None
+            self.network.has_result = False
+            self.ledger.thaw()
+        self._origin = origin
+
+    async def _solve(self, group: Group, terms: Terms | None, progress: Progress | None) -> None:
+        solver, graph = self._config.solver, self._graph
+        objective = await self._compute(lambda: self._source.objective(terms))
+        measure, starting = solver.method != "lbfgs", progress is None
+        own = await self._compute(
+            lambda: Shape.of(self.me, objective, measure=measure, starting=starting)
+        )
+        shape = await group.fold(own, Shape.merged, Shape)
+        settings = choose_settings(solver, shape.curvature, graph)
+        for warning in warnings(settings, shape.curvature, graph):
+            if warning not in self._warned:
+                self._warned.add(warning)
+                self._log.warning(warning)
+        if progress is None:
+            start = shape.start
+            progress = Progress(
+                np.zeros(shape.dimension) if start is None else from_bytes(start[1])
+            )
+        self._terms, self.progress = terms, progress
+        run = Run(group, objective, settings, progress, self._compute, self._record)
+        self.ledger.follow(run)
+        await descend(METHODS[settings.method](run), progress.x)
+        self.ledger.follow(None)
+        snapshot = self._snapshot()
+        assert snapshot is not None and snapshot.gradient_norm is not None
+        bounds = error_bounds(settings, shape.curvature, group.size, snapshot.gradient_norm)
+        await self._finish(msgspec.structs.replace(snapshot, bounds=bounds))
+
+    async def _finish(self, snapshot: Snapshot, stored: Checkpoint | None = None) -> None:
+        if self._result is not None:
+            return
+        self._finished, self._terms, self.progress = snapshot, snapshot.terms, snapshot.progress()
+        source, terms, x = self._source, snapshot.terms, self.progress.x
+        model = await self._compute(lambda: source.model(terms, x))
+        # Before the greeting no objective may be built, as the terms could turn out to be stale.
+        accuracy = (
+            stored.accuracy if stored else await self._compute(lambda: source.accuracy(terms, x))
+        )
+        self.ledger.freeze(stored.account if stored else None)
+        result = self._summary().finished(snapshot, model, accuracy)
+        await self._disk(lambda: self._store.write_result(result))
+        if stored is None:
+            await self._save(accuracy)
+        self._result, self.network.has_result = result, True
+
+    async def _abandon(
+        self, status: Literal["interrupted", "failed"], exit_code: int, message: str
+    ) -> None:
+        if self._result is not None:
+            return
+        result = self._summary().unfinished(status, exit_code, message)
+        writes: list[Callable[[], Awaitable[None]]] = [
+            self._save,
+            lambda: self._disk(lambda: self._store.write_result(result)),
+        ]
+        for write in writes:  # a full disk may refuse the checkpoint and still take the result
+            try:
+                await write()
+            except PeerdError as error:
+                if str(error) != message:
+                    self._log.error(str(error))
+
+    def _snapshot(self) -> Snapshot | None:
+        if self._finished is not None or self.progress is None or self._origin is None:
+            return self._finished
+        return Snapshot.of(self._origin, self._terms, self.progress)
+
+    async def _save(self, accuracy: float | None = None) -> None:
+        if (snapshot := self._snapshot()) is not None:
+            checkpoint = Checkpoint(snapshot, self.ledger.account(), accuracy)
+            await self._disk(lambda: self._store.save(checkpoint))
+
+    async def _save_regularly(self) -> None:
+        saved = self.progress.rounds if self.progress else None
+        try:
+            while True:
+                await asyncio.sleep(self._config.solver.checkpoint_interval)
+                if self._finished is None and self.progress and self.progress.rounds != saved:
+                    saved = self.progress.rounds
+                    await self._save()
+        except PeerdError as error:
+            self.network.fail(error)
+
+    async def _leave_unless_needed(self) -> None:
+        await asyncio.sleep(_STAY_S)
+        if not self.network.patient:
+            self._log.warning(
+                "giving the stored result of this finished run again, without having heard from "
+                "every peer that its data is unchanged; pass --fresh to fit anew"
+            )
+            self.network.release()
+
+    def _record(self, entry: Round) -> None:
+        account = self.ledger.account()
+        sent = {"cheap": account.cheap_bytes, "reliable": account.reliable_bytes}
+        self._store.log_round(
+            {"format": 1, **vars(entry), "bytes_sent": sent, "seconds": round(account.solve_s, 4)}
+        )
+        if self._on_round is not None:
+            self._on_round(entry)
+
+    def _summary(self) -> Summary:
+        return Summary(
+            self.me,
+            self._config.solver,
+            self._graph,
+            self._tree,
+            self.network,
+            self.ledger.account(),
+            self.progress,
+            self._source.rows,
+        )
+
+
+def _unexpected(error: Exception) -> PeerdError:
+    if isinstance(error, MemoryError):
+        return InputError("out of memory")
+    return PeerdError(f"{type(error).__name__}: {error}", shared=type(error).__name__)

@@ -1,0 +1,40 @@
+"""How a run ended, for result.json and for callers."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal
+
+from peerd.model import Model
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """The fields of result.json, which docs/reference.md explains, and the model."""
+
+    status: Literal["converged", "max_iterations", "noise_floor", "interrupted", "failed"]
+    exit_code: int
+    message: str
+    peer: int
+    method: str
+    iterations: int
+    rounds: int
+    syncs: int
+    epoch: int
+    loss: float | None
+    gradient_norm: float | None
+    bounds: dict[str, float] | None
+    dimension: int | None
+    rows: int | None
+    accuracy: float | None
+    bytes_sent: dict[str, int]
+    seconds: dict[str, float]
+    solve_seconds: dict[str, float]
+    dropped_frames: dict[str, int]
+    topology: dict[str, Any] = field(repr=False)
+    model: Model | None = field(repr=False)
+
+
+def as_json(result: Result) -> dict[str, Any]:
+    record = {f.name: getattr(result, f.name) for f in fields(result) if f.name != "model"}
+    return {"format": FORMAT, **record}

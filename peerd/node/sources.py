@@ -1,0 +1,161 @@
+"""From a peer's data to its objective, and from the solution to a model.
+
+The plain methods block, and run on the compute thread. An epoch may be abandoned at any moment,
+so each of them can be called again.
+"""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+
+from peerd.algorithm.run import Compute
+from peerd.collectives.group import Group
+from peerd.config import ProblemConfig
+from peerd.data import Description, Schema, Shard, settle
+from peerd.errors import InputError
+from peerd.model import Model
+from peerd.node.state import Terms, from_bytes, to_bytes
+from peerd.objectives import Objective, check_dimension
+from peerd.objectives.linear import Logistic, Ridge
+from peerd.objectives.moments import Moments, column_moments
+from peerd.objectives.scaling import choose_scaling
+from peerd.vectors import Vector
+
+
+class Source(ABC):
+    fingerprint: str
+    description: Description | None = None
+    rows: int | None = None
+
+    @abstractmethod
+    def load(self) -> None:
+        """Set the attributes above."""
+
+    async def agree(
+        self, merged: Description | None, group: Group, compute: Compute
+    ) -> Terms | None:
+        return None
+
+    @abstractmethod
+    def objective(self, terms: Terms | None) -> Objective: ...
+
+    @abstractmethod
+    def model(self, terms: Terms | None, x: Vector) -> Model: ...
+
+    def accuracy(self, terms: Terms | None, x: Vector) -> float | None:
+        objective = self.objective(terms)
+        return objective.accuracy(x) if isinstance(objective, Logistic) else None
+
+
+class ObjectiveSource(Source):
+    """An objective that needs no agreement. `make` returns it and its fingerprint."""
+
+    def __init__(
+        self, kind: Literal["quadratic", "custom"], make: Callable[[], tuple[Objective, str]]
+    ) -> None:
+        self._kind, self._make = kind, functools.cache(make)
+
+    def load(self) -> None:
+        self.fingerprint = self._make()[1]
+
+    def objective(self, terms: Terms | None) -> Objective:
+        return self._make()[0]
+
+    def model(self, terms: Terms | None, x: Vector) -> Model:
+        return Model(x, self._kind)
+
+
+class LinearSource(Source):
+    def __init__(self, peer: int, problem: ProblemConfig, read: Callable[[], Shard]) -> None:
+        self._peer, self._problem, self._read = peer, problem, read
+        self._shard: Shard | None = None
+        self._arrays: tuple[Any, Any] | None = None
+        self._moments: Moments | None = None
+        self._objective: Objective | None = None
+
+    def load(self) -> None:
+        if self._shard is None:
+            shard = self._read()
+            self.fingerprint, self.rows = shard.fingerprint()[:16], shard.rows
+            self.description, self._shard = shard.describe(self._peer), shard
+
+    async def agree(self, merged: Description | None, group: Group, compute: Compute) -> Terms:
+        assert merged is not None
+        schema = settle(merged)
+        own = await compute(lambda: _pack(self._measure(schema)))
+        pooled = _unpack(
+            await group.fold(
+                own,
+                lambda a, b: _pack(_unpack(a).pooled_with(_unpack(b))),
+                tuple[bytes, bytes, bytes],
+            )
+        )
+        if not (np.isfinite(pooled.scatter).all() and np.isfinite(pooled.mean).all()):
+            column = [*schema.feature_names(), "the target"][
+                int(np.argmin(np.isfinite(pooled.scatter)))
+            ]
+            raise InputError(f"the values of {column!r} are too large to square in float64")
+        rows, problem = int(pooled.present[-1]), self._problem
+        scaling = choose_scaling(
+            rows,
+            pooled.mean[:-1],
+            pooled.scatter[:-1],
+            l2=1 / rows if problem.l2 is None else problem.l2,
+            standardize=problem.standardize,
+            target_mean=float(pooled.mean[-1]) if schema.classes is None else None,
+        )
+        return Terms.of(schema, scaling)
+
+    def objective(self, terms: Terms | None) -> Objective:
+        assert terms is not None
+        if self._objective is None:
+            self._measure(terms.schema)  # a later epoch may ask, and centring would spoil them
+            (matrix, target), classes = self._lay_out(terms.schema), terms.schema.classes
+            if classes is None:
+                self._objective = Ridge(matrix, target, terms.scaling())
+            else:
+                self._objective = Logistic(matrix, target, len(classes), terms.scaling())
+        return self._objective
+
+    def model(self, terms: Terms | None, x: Vector) -> Model:
+        assert terms is not None
+        scaling, is_ridge = terms.scaling(), terms.schema.classes is None
+        coef, intercept = scaling.coefficients(x)
+        return Model(
+            np.concatenate([coef.reshape(-1), intercept]),
+            "ridge" if is_ridge else "logistic",
+            coef[0].copy() if is_ridge else coef.copy(),
+            intercept.reshape(()) if is_ridge else intercept,
+            terms.schema,
+            scaling.mean.copy(),
+            self._problem,
+        )
+
+    def _lay_out(self, schema: Schema) -> tuple[Any, Any]:
+        assert self._shard is not None
+        classes = len(schema.classes or ())
+        check_dimension((schema.width + 1) * max(classes - 1, 1))
+        self._arrays = self._arrays or self._shard.matrix(schema)
+        return self._arrays
+
+    def _measure(self, schema: Schema) -> Moments:
+        """The columns' moments and, last, the target's; a classifier's stay at home."""
+        if self._moments is None:
+            matrix, target = self._lay_out(schema)
+            target = target if schema.classes is None else np.zeros(len(target))
+            with np.errstate(all="ignore"):
+                both = zip(column_moments(matrix), column_moments(target[:, None]), strict=True)
+            self._moments = Moments(*(np.concatenate(pair) for pair in both))
+        return self._moments
+
+
+def _pack(moments: Moments) -> tuple[bytes, bytes, bytes]:
+    count = moments.present if np.ptp(moments.present) else moments.present[:1]
+    return to_bytes(count), to_bytes(moments.mean), to_bytes(moments.scatter)
+
+
+def _unpack(packed: tuple[bytes, bytes, bytes]) -> Moments:
+    return Moments(*np.broadcast_arrays(*map(from_bytes, packed)))

@@ -1,0 +1,115 @@
+"""The records that peers hand each other in the greeting, and keep in checkpoints."""
+
+import hashlib
+
+import msgspec
+import numpy as np
+
+from peerd.algorithm.run import Ending, Progress
+from peerd.data import Schema
+from peerd.objectives.scaling import Scaling
+from peerd.vectors import Vector
+
+# Changing these changes where a run ends, not what it solves.
+STOPPING_KEYS = ("solver.tolerance", "solver.max_iterations")
+
+
+def to_bytes(vector: Vector) -> bytes:
+    return vector.astype("<f8", copy=False).tobytes()
+
+
+def from_bytes(raw: bytes) -> Vector:
+    return np.frombuffer(raw, "<f8").astype(np.float64, copy=False)
+
+
+class Origin(msgspec.Struct, frozen=True):
+    """Which problem a replica belongs to."""
+
+    settings: dict[str, str]
+    data: dict[int, str]  # each peer's fingerprint
+
+    def digest(self) -> str:
+        settings = sorted(item for item in self.settings.items() if item[0] not in STOPPING_KEYS)
+        record = msgspec.json.encode([settings, sorted(self.data.items())])
+        return hashlib.sha256(record).hexdigest()[:16]
+
+    def stops_like(self, settings: dict[str, str]) -> bool:
+        return all(self.settings.get(key) == settings.get(key) for key in STOPPING_KEYS)
+
+    def difference(self, other: "Origin") -> str | None:
+        """What makes `other`, which may list fewer peers, another problem."""
+        for key in sorted({*self.settings, *other.settings} - set(STOPPING_KEYS)):
+            if self.settings.get(key) != other.settings.get(key):
+                return f"{key} has changed"
+        for peer, fingerprint in sorted(other.data.items()):
+            if self.data.get(peer) != fingerprint:
+                return f"peer {peer}'s data has changed"
+        return None
+
+
+class Terms(msgspec.Struct, frozen=True):
+    """What a linear model's replica means: its columns and its `Scaling`."""
+
+    schema: Schema
+    rows: int
+    mean: bytes
+    multiplier: bytes
+    penalty: bytes
+    target_mean: float
+
+    @classmethod
+    def of(cls, schema: Schema, scaling: Scaling) -> "Terms":
+        mean, multiplier, penalty = map(
+            to_bytes, (scaling.mean, scaling.multiplier, scaling.penalty)
+        )
+        return cls(schema, scaling.rows, mean, multiplier, penalty, scaling.target_mean)
+
+    def scaling(self) -> Scaling:
+        mean, multiplier, penalty = map(from_bytes, (self.mean, self.multiplier, self.penalty))
+        return Scaling(self.rows, mean, multiplier, penalty, self.target_mean)
+
+
+class Snapshot(msgspec.Struct, frozen=True, kw_only=True):
+    """A point that any peer can go on from."""
+
+    origin: Origin
+    terms: Terms | None
+    x: bytes
+    iterations: int
+    rounds: int
+    syncs: int
+    loss: float | None
+    gradient_norm: float | None
+    initial_norm: float | None
+    ending: Ending | None
+    bounds: dict[str, float] | None = None
+
+    @classmethod
+    def of(cls, origin: Origin, terms: Terms | None, progress: Progress) -> "Snapshot":
+        return cls(origin=origin, terms=terms, **{**vars(progress), "x": to_bytes(progress.x)})
+
+    def progress(self) -> Progress:
+        fields = {name: getattr(self, name) for name in Progress.__dataclass_fields__}
+        return Progress(**{**fields, "x": from_bytes(self.x)})
+
+
+class Account(msgspec.Struct, kw_only=True):
+    """What one peer has spent on a run, over all its restarts."""
+
+    cheap_bytes: int = 0
+    reliable_bytes: int = 0
+    load_s: float = 0.0
+    wait_s: float = 0.0
+    solve_s: float = 0.0
+    gradient_s: float = 0.0
+    network_s: float = 0.0
+
+    def __add__(self, other: "Account") -> "Account":
+        names = self.__struct_fields__
+        return Account(**{name: getattr(self, name) + getattr(other, name) for name in names})
+
+
+class Checkpoint(msgspec.Struct, frozen=True):
+    snapshot: Snapshot
+    account: Account
+    accuracy: float | None = None

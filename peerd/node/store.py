@@ -1,0 +1,122 @@
+"""A peer's output folder."""
+
+import contextlib
+import itertools
+import json
+import os
+import shutil
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import msgspec
+
+from peerd.files import replacing, writing
+from peerd.log import Logger
+from peerd.node.checkpoint import DamagedError, read_checkpoint, write_checkpoint
+from peerd.node.result import Result, as_json
+from peerd.node.state import Checkpoint
+
+
+class Store:
+    """Keeps nothing; for runs that have no output folder."""
+
+    def load(self) -> Checkpoint | None:
+        return None
+
+    def reject(self, reason: str) -> None:
+        """The checkpoint that `load` gave is of no use to this run."""
+
+    def save(self, checkpoint: Checkpoint) -> None: ...
+
+    def log_round(self, record: dict[str, Any]) -> None: ...
+
+    def write_result(self, result: Result) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class FolderStore(Store):
+    def __init__(self, folder: Path, log: Logger, *, fresh: bool = False) -> None:
+        self._folder, self._log, self._fresh = folder, log, fresh
+        self._checkpoint = folder / "checkpoint"
+        self._keep_old = fresh  # until replaced: the checkpoint there may be hours of other work
+        self._unfinished = True
+        self._rounds: BinaryIO | None = None
+        self._last_round = 0
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+
+    def load(self) -> Checkpoint | None:
+        try:
+            checkpoint = None if self._fresh else read_checkpoint(self._checkpoint)
+        except DamagedError as error:
+            self.reject(f"it is damaged ({error})")
+            return None
+        self._unfinished = checkpoint is None or checkpoint.snapshot.ending is None
+        return checkpoint
+
+    def reject(self, reason: str) -> None:
+        self._log.warning(f"not using the checkpoint {self._checkpoint}: {reason}")
+        self._keep_old = self._unfinished  # a finished one lives on as its model
+
+    def save(self, checkpoint: Checkpoint) -> None:
+        if self._keep_old and self._checkpoint.exists():
+            names = (self._folder / f"checkpoint.unused-{n}" for n in itertools.count(1))
+            aside = next(name for name in names if not name.exists())
+            with writing(aside):
+                self._checkpoint.rename(aside)
+            self._log.info(f"kept the unused checkpoint as {aside}")
+        self._keep_old = False
+        write_checkpoint(self._checkpoint, checkpoint)
+
+    def log_round(self, record: dict[str, Any]) -> None:
+        path = self._folder / "rounds.jsonl"
+        with writing(path):
+            if self._rounds is None or record["round"] <= self._last_round:
+                self.close()
+                self._rounds = _open_before(path, record["round"])
+            self._last_round = record["round"]
+            self._rounds.write(msgspec.json.encode(record) + b"\n")
+
+    def write_result(self, result: Result) -> None:
+        if result.exit_code != 0:
+            self._protect_earlier_fit()
+        if result.model is not None:
+            result.model.save(self._folder / "model.npz")
+        with replacing(self._folder / "result.json") as file:
+            file.write(msgspec.json.format(msgspec.json.encode(as_json(result))) + b"\n")
+
+    def close(self) -> None:
+        if self._rounds is not None:
+            self._rounds.close()
+
+    def _protect_earlier_fit(self) -> None:
+        try:
+            if json.loads((self._folder / "result.json").read_bytes())["exit_code"] != 0:
+                return
+        except (OSError, ValueError, KeyError, TypeError):
+            return
+        for name in ("model.npz", "result.json"):
+            path = self._folder / name
+            if path.exists():
+                with (
+                    path.open("rb") as old,
+                    replacing(path.with_stem(f"{path.stem}.previous")) as new,
+                ):
+                    shutil.copyfileobj(old, new)
+
+
+def _open_before(path: Path, first_round: int) -> BinaryIO:
+    """Open for appending, after the whole lines of earlier rounds. Later ones were lost work."""
+    kept = 0
+    with (
+        contextlib.suppress(FileNotFoundError, ValueError, KeyError, TypeError),
+        path.open("rb") as old,
+    ):
+        while (line := old.readline(4096)).endswith(b"\n") and json.loads(line)[
+            "round"
+        ] < first_round:
+            kept += len(line)
+    if path.is_file():
+        os.truncate(path, kept)
+    return path.open("ab", buffering=0)

@@ -1,0 +1,7 @@
+"""Steps turn an inexact gradient into the next point to try."""
+
+from peerd.steps.base import Step, Trial
+from peerd.steps.gradient import GradientStep
+from peerd.steps.lbfgs import LbfgsStep
+
+__all__ = ["GradientStep", "LbfgsStep", "Step", "Trial"]

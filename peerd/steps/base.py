@@ -1,0 +1,28 @@
+"""What every step offers, and what it is told."""
+
+from typing import NamedTuple, Protocol
+
+from peerd.vectors import Vector
+
+
+class Trial(NamedTuple):
+    """Exact sums about a move s from an accepted point x. Every peer has the same bits."""
+
+    rise: float  # f(x + s) − f(x)
+    slope_before: float  # ∇f(x)·s
+    slope_after: float  # ∇f(x + s)·s
+    loss_scale: float  # Σ|f_i|, which rounding errors in `rise` are relative to
+
+
+class Step(Protocol):
+    def propose(self, x: Vector, gradient: Vector) -> Vector:
+        """The next point to try from the accepted point x. Neither argument is changed."""
+
+    def review(self, trial: Trial) -> float:
+        """Return 1 to accept the move, 0 to give it up, or a factor to try it again with.
+
+        The answer may depend on trials alone, so that all peers give the same one.
+        """
+
+    def forget(self) -> None:
+        """Drop what was learnt from earlier moves."""

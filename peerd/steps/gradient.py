@@ -1,0 +1,20 @@
+"""The plain gradient step."""
+
+from peerd.steps.base import Trial
+from peerd.vectors import Vector
+
+
+class GradientStep:
+    """x − γh, where γ is `step_size`."""
+
+    def __init__(self, step_size: float) -> None:
+        self._step_size = step_size
+
+    def propose(self, x: Vector, gradient: Vector) -> Vector:
+        return x - self._step_size * gradient
+
+    def review(self, trial: Trial) -> float:
+        return 1.0
+
+    def forget(self) -> None:
+        """A gradient step has no memory."""

@@ -1,0 +1,1 @@
+"""The links between neighbours: their interface, the wire format, ZeroMQ and keys."""

@@ -1,0 +1,42 @@
+"""What the collectives need from a network.
+
+Links promise little: a frame may be lost, repeated, delayed or overtaken, on either channel.
+"""
+
+import enum
+from typing import NamedTuple, Protocol
+
+
+class Channel(enum.IntEnum):
+    RELIABLE = 0  # also the distance of its port from the peer's address
+    CHEAP = 1
+
+
+class Trouble(NamedTuple):
+    """Why a neighbour cannot be dialled."""
+
+    reason: str
+    ours: bool  # the neighbour will not admit this peer, so waiting cannot help
+
+
+class Listener(Protocol):
+    def on_frame(self, frame: bytes, channel: Channel, origin: int | None) -> None:
+        """`origin` is the peer that the frame must have come from, where the links know it."""
+
+    def on_connected(self, peer: int, channel: Channel) -> None:
+        """Frames for `peer` can now leave on this channel."""
+
+
+class Links(Protocol):
+    def listen(self, listener: Listener) -> None: ...
+
+    def send(self, peer: int, channel: Channel, frame: bytes) -> int:
+        """Return the number of bytes queued: 0 if there is no connection, or no room."""
+
+    def subscribed(self, peer: int) -> bool:
+        """Whether `peer` listens to this one's cheap channel."""
+
+    def redial(self, peer: int) -> None:
+        """Drop the connections made to `peer` and make new ones."""
+
+    def trouble(self, peer: int) -> Trouble | None: ...

@@ -1,0 +1,63 @@
+"""Testing a neighbour's ports by a handshake alone, which its run never notices."""
+
+import asyncio
+import contextlib
+
+import zmq
+
+from peerd.config import Address
+from peerd.transport import reactor
+from peerd.transport.keys import Keys
+from peerd.transport.links import Channel
+from peerd.transport.resolve import resolve
+
+REACHABLE = "reachable"
+
+
+async def probe(
+    me: int, peer: int, address: Address, channel: Channel, keys: Keys | None, timeout_s: float
+) -> str:
+    """Return REACHABLE, or a verdict with its reason."""
+    verdict = f"unreachable: the name {address.host} does not resolve"
+    with contextlib.suppress(TimeoutError):
+        for host, port in await asyncio.wait_for(resolve(address), timeout_s):
+            target = Address(host, port + channel)
+            verdict = await _knock(target, timeout_s) or await _shake_hands(
+                me, peer, target, channel, keys, timeout_s
+            )
+            if verdict == REACHABLE:
+                break
+    return verdict
+
+
+async def _knock(target: Address, timeout_s: float) -> str | None:
+    """Plain TCP first, since libzmq does not say why a connection failed."""
+    try:
+        _, writer = await asyncio.wait_for(asyncio.open_connection(*target), timeout_s)
+    except ConnectionRefusedError:
+        return "refused: nothing listens there; is the peer running?"
+    except TimeoutError:
+        return "unreachable: no answer; is a firewall in the way?"
+    except OSError as error:
+        return f"unreachable: {error.strerror}"
+    writer.close()
+    return None
+
+
+async def _shake_hands(
+    me: int, peer: int, target: Address, channel: Channel, keys: Keys | None, timeout_s: float
+) -> str:
+    verdict = "unreachable: the port is open, but no peer answers"
+    events: asyncio.Queue[tuple[int, int]] = asyncio.Queue()
+    with contextlib.closing(reactor.Reactor()) as sockets, contextlib.suppress(TimeoutError):
+        socket = sockets.socket(zmq.SUB if channel is Channel.CHEAP else zmq.DEALER)
+        sockets.monitor(socket, reactor.HANDSHAKE_EVENTS, lambda *event: events.put_nowait(event))
+        reactor.connect(socket, target, keys, me, peer)
+        for _ in range(5):  # a hang-up can overtake the message that explains it
+            event, value = await asyncio.wait_for(events.get(), timeout_s)
+            if (trouble := reactor.handshake_trouble(event, value, keys)) is None:
+                return REACHABLE
+            verdict = ("rejecting our key: " if trouble.ours else "failed: ") + trouble.reason
+            if event != zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL:
+                break
+    return verdict

@@ -1,0 +1,31 @@
+"""Looking up host names without blocking anything."""
+
+import asyncio
+import concurrent.futures
+import socket
+import threading
+
+from peerd.config import Address
+
+
+async def resolve(address: Address) -> list[Address]:
+    """The numeric addresses behind this one, IPv4 first; none if the name is unknown.
+
+    libzmq would look names up on the thread that moves every peer's frames, and the loop's own
+    resolver would hold up an exit until a slow name server had answered.
+    """
+    if address.ip is not None:
+        return [Address(str(address.ip), address.port)]
+    answer: concurrent.futures.Future[list[Address]] = concurrent.futures.Future()
+    answer.set_running_or_notify_cancel()
+
+    def look_up() -> None:
+        try:
+            found = socket.getaddrinfo(address.host, None, type=socket.SOCK_STREAM)
+        except (OSError, UnicodeError):
+            found = []
+        hosts = sorted({str(entry[4][0]) for entry in found}, key=lambda host: (":" in host, host))
+        answer.set_result([Address(host, address.port) for host in hosts])
+
+    threading.Thread(target=look_up, daemon=True).start()
+    return await asyncio.wrap_future(answer)

@@ -1,0 +1,178 @@
+"""The links on ZeroMQ.
+
+A peer binds a ROUTER (reliable channel, incoming) and an XPUB (cheap channel, outgoing), and
+dials each neighbour with a DEALER and a SUB. Nothing is ever routed by a ROUTER identity, which
+a client could choose and a restart could clash with. With keys, a frame's origin is the owner of
+the key that the ROUTER admitted, or the publisher whose key the SUB demanded.
+"""
+
+import asyncio
+import errno
+import functools
+from collections.abc import Iterable
+
+import msgpack
+import zmq
+from zmq.utils import z85
+
+from peerd.config import Address
+from peerd.errors import InputError
+from peerd.transport import reactor
+from peerd.transport.keys import Keys
+from peerd.transport.links import Channel, Listener, Trouble
+from peerd.transport.reactor import Reactor, Socket
+from peerd.transport.resolve import resolve
+
+_RETRY_S = 1.0
+_FLUSH_MS = 300
+_NOBLOCK = int(zmq.NOBLOCK)
+
+
+class SocketLinks:
+    def __init__(
+        self,
+        me: int,
+        addresses: dict[int, Address],
+        neighbours: Iterable[int],
+        keys: Keys | None = None,
+        bind: Address | None = None,
+    ) -> None:
+        self._me, self._addresses, self._keys = me, addresses, keys
+        # A subscriber's topic is its id in msgpack, where no id is the prefix of another.
+        self._topics: dict[int, bytes] = {peer: msgpack.packb(peer) for peer in neighbours}
+        self._subscribers: set[int] = set()
+        self._dialled: dict[int, tuple[Socket, Socket]] = {}
+        self._dialling: dict[int, asyncio.Task[None]] = {}
+        self._attempts = dict.fromkeys(self._topics, 0)
+        self._trouble: dict[int, Trouble | None] = {}
+        self._reactor = Reactor()
+        try:
+            if keys is not None:
+                self._admit_only(keys)  # first: a CURVE socket without it admits every key
+            self._router = self._bind(zmq.ROUTER, bind or addresses[me], Channel.RELIABLE)
+            self._publisher = self._bind(zmq.XPUB, bind or addresses[me], Channel.CHEAP)
+        except BaseException:
+            self._reactor.close()
+            raise
+
+    def listen(self, listener: Listener) -> None:
+        self._listener = listener
+        self._reactor.watch(self._router, self._read_reliable)
+        self._reactor.watch(self._publisher, self._read_subscription)
+        for peer in self._topics:
+            self.redial(peer)
+
+    def send(self, peer: int, channel: Channel, frame: bytes) -> int:
+        if channel is Channel.CHEAP:
+            socket, frame = self._publisher, self._topics[peer] + frame
+        elif peer in self._dialled:
+            socket = self._dialled[peer][0]
+        else:
+            return 0
+        try:
+            socket.send(frame, _NOBLOCK)
+        except zmq.Again:
+            return 0
+        return len(frame)
+
+    def subscribed(self, peer: int) -> bool:
+        while reactor.readable(self._publisher):  # sending may have swallowed the signal
+            self._read_subscription()
+        return peer in self._subscribers
+
+    def redial(self, peer: int, delay_s: float = 0.0) -> None:
+        if peer not in self._dialling or self._dialling[peer].done():
+            self._dialling[peer] = asyncio.create_task(self._dial(peer, delay_s))
+
+    def trouble(self, peer: int) -> Trouble | None:
+        return self._trouble.get(peer)
+
+    def close(self) -> None:
+        for task in self._dialling.values():
+            task.cancel()
+        self._reactor.close(_FLUSH_MS)
+
+    def _bind(self, kind: int, address: Address, channel: Channel) -> Socket:
+        socket = self._reactor.socket(kind)
+        if self._keys is not None:
+            socket.curve_secretkey = self._keys.secret
+            socket.curve_server = True
+        if kind == zmq.XPUB:
+            socket.xpub_verbose = True
+        # A name may not resolve yet, or resolve here to another interface than it does elsewhere.
+        local = Address(str(address.ip or "*"), address.port + channel)
+        socket.ipv6 = local.host == "*" or ":" in local.host
+        try:
+            socket.bind(f"tcp://{local}")
+        except zmq.ZMQError as error:
+            advice = "If this machine has another address than the others dial, pass --bind"
+            if error.errno == errno.EADDRINUSE:
+                advice = f"Is peer {self._me} running already? It needs its port and the next one"
+            raise InputError(
+                f"cannot listen on {local}: {zmq.strerror(error.errno or 0)}. {advice}"
+            ) from error
+        return socket
+
+    def _admit_only(self, keys: Keys) -> None:
+        """Answer libzmq's authentication requests (RFC 27) from the allow-list."""
+        owners = {z85.decode(key): b"%d" % peer for peer, key in keys.public.items()}
+        handler = self._reactor.socket(zmq.REP)
+        handler.bind("inproc://zeromq.zap.01")
+
+        def answer() -> None:
+            version, request, _, _, _, mechanism, *credentials = handler.recv_multipart()
+            owner = owners.get(credentials[0], b"") if mechanism == b"CURVE" else b""
+            handler.send_multipart([version, request, b"200" if owner else b"400", b"", owner, b""])
+
+        self._reactor.watch(handler, answer)
+
+    async def _dial(self, peer: int, delay_s: float) -> None:
+        await asyncio.sleep(delay_s)
+        address = self._addresses[peer]
+        while not (found := await resolve(address)):
+            self._trouble[peer] = Trouble(f"the name {address.host} does not resolve", ours=False)
+            await asyncio.sleep(_RETRY_S)
+        host, port = found[self._attempts[peer] % len(found)]
+        self._attempts[peer] += 1
+        self._trouble[peer] = None
+        for socket in self._dialled.pop(peer, ()):
+            self._reactor.discard(socket)
+        dealer, subscriber = self._reactor.socket(zmq.DEALER), self._reactor.socket(zmq.SUB)
+        self._dialled[peer] = dealer, subscriber
+        dealer.immediate = True  # queue nothing for an absent peer
+        on_handshake = functools.partial(self._on_handshake, peer, dealer)
+        self._reactor.monitor(dealer, reactor.HANDSHAKE_EVENTS, on_handshake)
+        topic = msgpack.packb(self._me)
+        subscriber.subscribe(topic)
+        for socket, channel in ((dealer, Channel.RELIABLE), (subscriber, Channel.CHEAP)):
+            reactor.connect(socket, Address(host, port + channel), self._keys, self._me, peer)
+        self._reactor.watch(
+            subscriber,
+            lambda: self._listener.on_frame(subscriber.recv()[len(topic) :], Channel.CHEAP, peer),
+        )
+
+    def _on_handshake(self, peer: int, dealer: Socket, event: int, value: int) -> None:
+        self._trouble[peer] = reactor.handshake_trouble(event, value, self._keys)
+        if self._trouble[peer] is None:
+            reactor.readable(dealer)  # makes the socket notice its new connection
+            self._listener.on_connected(peer, Channel.RELIABLE)
+        elif event != zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL:
+            self.redial(peer, _RETRY_S)  # after these, libzmq gives up for good
+
+    def _read_reliable(self) -> None:
+        self._router.recv()  # the routing id, which proves nothing
+        frame = self._router.recv(copy=False)
+        more = frame.more
+        while more:
+            more = self._router.recv(copy=False).more
+        origin = None if self._keys is None else int(frame.get("User-Id"))
+        self._listener.on_frame(frame.bytes, Channel.RELIABLE, origin)
+
+    def _read_subscription(self) -> None:
+        message = self._publisher.recv()
+        for peer, topic in self._topics.items():
+            if message == b"\0" + topic:
+                self._subscribers.discard(peer)
+            elif message == b"\1" + topic:
+                self._subscribers.add(peer)
+                self._listener.on_connected(peer, Channel.CHEAP)

@@ -1,22 +1,35 @@
-"""The codec of `gd` and `lbfgs`: Lloyd–Max levels on the change since the last payload.
+"""The codec of `gd` and `lbfgs`: Lloyd–Max levels on what is new in a gradient.
 
-A payload is the number of bits (1 byte), a gain (float64) and the packed codes; or EXACT and
-the vector itself. The input should be rotated, since the levels are made for a Gaussian.
+It sends the change since the last payload, so its error shrinks with the steps. Much of a change
+is a combination of the last few, which the receiver has too; the sender fits that combination
+and quantizes only the rest, which about halves the error. The input should be rotated, since
+the levels are made for a Gaussian.
+
+A payload is the number of bits, then a header and the packed codes for each block; or EXACT and
+the vector itself. Decoding uses only elementwise operations, which round alike on every CPU, so
+the two ends cannot drift apart.
 """
 
 import functools
 import math
 import struct
+from collections.abc import Sequence
 from statistics import NormalDist
 
 import numpy as np
+from numpy.typing import NDArray
 
-from peerd.codecs.packing import Codes, pack, unpack
+from peerd.codecs.packing import Codes, pack, packed_size, unpack
 from peerd.vectors import Vector, norm
+
+Singles = NDArray[np.float32]
 
 EXACT = 64
 
-_HEADER = struct.Struct("<Bd")
+_BLOCK = 32_768
+_HISTORY = 4
+# The change's root mean square and, in that unit, the levels' gain and the combination.
+_HEADER = struct.Struct(f"<df{_HISTORY}e")
 _CELLS = 8192
 _REACH = 5.0
 
@@ -27,37 +40,87 @@ class DifferenceCodec:
     def __init__(self, size: int, bits: int = EXACT) -> None:
         self.bits = bits
         self.held = np.zeros(size)
+        starts = range(0, size, _BLOCK)
+        self._blocks = {start: _Block(self.held[start : start + _BLOCK]) for start in starts}
 
     def encode(self, vector: Vector) -> tuple[bytes, float]:
         if self.bits == EXACT:
             self.held[:] = vector
-            return bytes([EXACT]) + vector.astype("<f8", copy=False).tobytes(), 0.0
-        levels = gaussian_levels(self.bits)
-        change = vector - self.held
-        deviation = max(norm(change) / math.sqrt(change.size), 1e-290)
-        cells = change * (_CELLS / (2 * _REACH) / deviation)
-        cells += _CELLS / 2
-        codes = _nearest_level(self.bits).take(cells.astype(np.intp), mode="clip")
-        decoded = levels.take(codes, out=cells, mode="clip")
-        # The least-squares gain makes the error smaller than the change, whatever its shape.
-        gain = float(change @ decoded) / float(decoded @ decoded)
-        decoded *= gain
-        self.held += decoded
-        error = norm(np.subtract(vector, self.held, out=change))
-        return _HEADER.pack(self.bits, gain) + pack(codes, self.bits), error
+            return b"".join([bytes([EXACT]), self.held.astype("<f8", copy=False).data]), 0.0
+        payloads, errors = [bytes([self.bits])], []
+        for start, block in self._blocks.items():
+            payload, error = block.encode(vector[start : start + _BLOCK], self.bits)
+            payloads.append(payload)
+            errors.append(error)
+        return b"".join(payloads), math.hypot(*errors)
 
     def decode(self, payload: bytes | memoryview) -> Vector:
-        if payload[0] == EXACT:
-            self.held[:] = np.frombuffer(payload, "<f8", offset=1)
+        bits, rest = payload[0], memoryview(payload)[1:]
+        if bits == EXACT:
+            self.held[:] = np.frombuffer(rest, "<f8")
         else:
-            bits, gain = _HEADER.unpack_from(payload)
-            codes = unpack(payload[_HEADER.size :], self.held.size, bits)
-            self.held += (gaussian_levels(bits) * gain).take(codes)
+            for block in self._blocks.values():
+                rest = block.decode(rest, bits)
         return self.held
 
 
+class _Block:
+    """A piece of the vector that is small enough for all passes over it to stay in cache."""
+
+    def __init__(self, held: Vector) -> None:
+        self._held = held
+        self._changes = np.zeros((_HISTORY, held.size), np.float32)  # each of about unit size
+        self._gram = np.zeros((_HISTORY, _HISTORY))
+        # Keeps the weights small when the changes are nearly parallel.
+        self._ridge = 1e-4 * held.size * np.eye(_HISTORY)
+        self._oldest = 0
+
+    def encode(self, vector: Vector, bits: int) -> tuple[bytes, float]:
+        size, change = vector.size, vector - self._held
+        scale = max(norm(change) / math.sqrt(size), 1e-290)
+        change *= 1 / scale
+        rest = change.astype(np.float32)
+        newest = self._oldest - 1
+        self._gram[newest] = self._gram[:, newest] = self._changes @ self._changes[newest]
+        fitted = np.linalg.solve(self._gram + self._ridge, self._changes @ rest)
+        weights = fitted.astype(np.float16).tolist()  # the header's precision
+        predicted = self._predict(weights)
+        rest -= predicted
+        deviation = max(math.sqrt(float(rest @ rest) / size), 1e-20)
+        cells = rest * (_CELLS / (2 * _REACH) / deviation)
+        cells += _CELLS / 2
+        codes = _nearest_level(bits).take(cells.astype(np.intp), mode="clip")
+        levels = gaussian_levels(bits).take(codes, out=cells, mode="clip")
+        # The least-squares gain makes the error smaller than the rest, whatever its shape.
+        gain = float(np.float32((rest @ levels) / (levels @ levels)))
+        self._apply(scale, gain, levels, predicted)
+        error = norm(np.subtract(vector, self._held, out=change))
+        return _HEADER.pack(scale, gain, *weights) + pack(codes, bits), error
+
+    def decode(self, payload: memoryview, bits: int) -> memoryview:
+        """Return what follows this block's part of the payload."""
+        scale, gain, *weights = _HEADER.unpack_from(payload)
+        end = _HEADER.size + packed_size(self._held.size, bits)
+        codes = unpack(payload[_HEADER.size : end], self._held.size, bits)
+        self._apply(scale, gain, gaussian_levels(bits).take(codes), self._predict(weights))
+        return payload[end:]
+
+    def _predict(self, weights: Sequence[float]) -> Singles:
+        predicted: Singles = self._changes[0] * weights[0]
+        for row in range(1, _HISTORY):
+            predicted += self._changes[row] * weights[row]
+        return predicted
+
+    def _apply(self, scale: float, gain: float, levels: Singles, predicted: Singles) -> None:
+        levels *= gain
+        change = np.add(predicted, levels, out=self._changes[self._oldest]).astype(np.float64)
+        self._oldest = (self._oldest + 1) % _HISTORY
+        change *= scale
+        self._held += change
+
+
 @functools.cache
-def gaussian_levels(bits: int) -> Vector:
+def gaussian_levels(bits: int) -> Singles:
     """Lloyd's iteration, from the spacing that is optimal when levels are many."""
     count = 2**bits
     spread = NormalDist(0, math.sqrt(3))
@@ -67,8 +130,7 @@ def gaussian_levels(bits: int) -> Vector:
         mass = np.diff([math.erf(edge) / 2 for edge in (edges / math.sqrt(2)).tolist()])
         levels = -np.diff(np.exp(-(edges**2) / 2)) / math.sqrt(2 * math.pi) / mass
     # Rounding removes what differs between mathematics libraries.
-    rounded: Vector = np.round(levels * 2**16) / 2**16
-    return rounded
+    return np.asarray(np.round(levels * 2**16) / 2**16, np.float32)
 
 
 @functools.cache

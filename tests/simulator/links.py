@@ -1,0 +1,116 @@
+"""The links interface in memory, with seeded faults."""
+
+import asyncio
+import math
+import random
+import zlib
+from collections import Counter
+from dataclasses import dataclass
+
+from peerd.topology import edge
+from peerd.transport.links import Channel
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Edges that pass nothing for a while, on the given channels."""
+
+    edges: frozenset
+    start_s: float
+    end_s: float = math.inf
+    channels: tuple = tuple(Channel)
+
+
+@dataclass(frozen=True)
+class Weather:
+    loss: float = 0.0
+    duplication: float = 0.0
+    reordering: float = 0.0  # the share of frames that are held back, for later ones to overtake
+    latency_s: float = 0.002
+    hold_s: float = 1.0
+    bytes_per_s: float = math.inf  # of each channel of each link
+    until_s: float = math.inf
+    cuts: tuple = ()
+
+
+class Wires:
+    """Everything between the peers."""
+
+    def __init__(self, weather, seed=0):
+        self.weather, self.fired = weather, Counter()
+        self.ends = {}
+        self.frames = Counter()  # by sender
+        self.trace = 0  # a checksum of every frame and its time
+        self.on_send = lambda sender: None
+        self._random = random.Random(seed)
+        self._loop = asyncio.get_running_loop()
+        self._busy_until = Counter()
+
+    def carry(self, sender, receiver, channel, frame):
+        weather, now, chance = self.weather, self._loop.time(), self._random.random
+        self.trace = zlib.crc32(frame, self.trace ^ hash(now) & 0xFFFFFFFF)
+        for cut in weather.cuts:
+            applies = channel in cut.channels and edge(sender, receiver) in cut.edges
+            if applies and cut.start_s <= now < cut.end_s:
+                self.fired["cut"] += 1
+                return
+        # One nanosecond apart at least, since equal times would not keep their order.
+        lane = sender, receiver, channel
+        start = max(now, self._busy_until[lane])
+        self._busy_until[lane] = start + len(frame) / weather.bytes_per_s + 1e-9
+        arrivals = [self._busy_until[lane] + weather.latency_s]
+        if now < weather.until_s:
+            if weather.loss and chance() < weather.loss:
+                self.fired["loss"] += 1
+                return
+            if weather.reordering and chance() < weather.reordering:
+                self.fired["reordering"] += 1
+                arrivals[0] += chance() * weather.hold_s
+            if weather.duplication and chance() < weather.duplication:
+                self.fired["duplication"] += 1
+                arrivals.append(arrivals[0] + chance() * weather.hold_s)
+        for arrival in arrivals:
+            self._loop.call_at(arrival, self._deliver, sender, receiver, channel, frame)
+
+    def _deliver(self, sender, receiver, channel, frame):
+        if receiver in self.ends:
+            self.ends[receiver].listener.on_frame(frame, channel, sender)
+
+
+class MemoryLinks:
+    """One process's end of the wires."""
+
+    def __init__(self, wires, me, neighbours):
+        self._wires, self._me, self._neighbours = wires, me, neighbours
+
+    @property
+    def alive(self):
+        return self._wires.ends.get(self._me) is self
+
+    def listen(self, listener):
+        self.listener, self._wires.ends[self._me] = listener, self
+        for peer in self._neighbours:
+            if peer in self._wires.ends:
+                listener.on_connected(peer, Channel.RELIABLE)
+
+    def send(self, peer, channel, frame):
+        assert peer in self._neighbours
+        if not self.alive or peer not in self._wires.ends:
+            return 0
+        self._wires.frames[self._me] += 1
+        self._wires.carry(self._me, peer, channel, frame)
+        self._wires.on_send(self._me)
+        return len(frame)
+
+    def subscribed(self, peer):
+        return peer in self._wires.ends
+
+    def redial(self, peer):
+        """There is no connection to renew."""
+
+    def trouble(self, peer):
+        return None
+
+    def close(self):
+        if self.alive:
+            del self._wires.ends[self._me]

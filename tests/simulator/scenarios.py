@@ -1,0 +1,163 @@
+"""From a seed to a swarm, its faults, and the checks on how it ends."""
+
+import dataclasses
+
+import numpy as np
+
+from peerd.topology import edge
+from peerd.transport.links import Channel
+from tests.simulator.links import Cut, Weather
+from tests.simulator.swarm import Crash, Swarm
+from tests.support import problems
+
+# The lengths share no factor, so any 60 seeds in a row cover every combination.
+METHODS = ("lbfgs", "gd", "paper")
+KINDS = ("bad network", "last bits", "everything", "crashes")
+TOPOLOGIES = ("mesh", "ring", "line", "star", "random")
+
+TOLERANCE = 1e-7
+EPSILON = 1e-3
+
+
+def describe(seed):
+    return METHODS[seed % 3], KINDS[seed % 4], TOPOLOGIES[seed % 5]
+
+
+def calm_swarm(seed, rng):
+    method, _, topology = describe(seed)
+    peers = int(rng.integers(2, 7))
+    network = {"topology": topology}
+    if topology == "random":
+        network = {"edges": problems.random_edges(peers, rng)}
+    solver = {
+        "method": method,
+        "tolerance": TOLERANCE,
+        "checkpoint_interval": 10 ** rng.uniform(-2, 1),
+    }
+    solver |= {"epsilon": EPSILON, "zeta": 100.0} if method == "paper" else {}
+    solver["bits"] = int(rng.choice([2, 4, 4, 4, 8]))
+    if method != "paper" and rng.random() < 0.25:
+        # Long enough for slices, and for messages of several chunks.
+        shards = [Diagonal(rng, 5000) for _ in range(peers)]
+    else:
+        dimension = int(rng.integers(1, 13))
+        shards = problems.quadratics(peers, dimension, seed, rows=4 * dimension + 4)
+    return Swarm(shards, solver=solver, network=network, seed=seed)
+
+
+class Diagonal:
+    def __init__(self, rng, dimension):
+        self.dimension, self.smoothness = dimension, 4.0
+        self.curvature, self.linear = rng.uniform(1, 4, dimension), rng.normal(size=dimension)
+
+    def value_and_gradient(self, x):
+        return (self.curvature * x / 2 + self.linear) @ x, self.curvature * x + self.linear
+
+
+def bad_weather(rng):
+    return Weather(
+        loss=rng.uniform(0, 0.3),
+        duplication=rng.uniform(0.1, 0.3),
+        reordering=rng.uniform(0.1, 0.3),
+        latency_s=10 ** rng.uniform(-2.7, -1),
+        hold_s=10 ** rng.uniform(-2, 0.5),
+        until_s=rng.uniform(10, 60),
+    )
+
+
+def random_cuts(calm, rng):
+    edges, start_s = calm.graph.edges(), rng.uniform(0, calm.ended_s / 2)
+    island = set(rng.choice(calm.ids, rng.integers(1, len(calm.ids)), replace=False).tolist())
+    across = frozenset(e for e in edges if (e[0] in island) != (e[1] in island))
+    cuts = [Cut(across, start_s, start_s + rng.uniform(2, 60))]
+    doomed = frozenset([edge(*calm.graph.spanning_tree().edges()[rng.integers(len(calm.ids) - 1)])])
+    if calm.solver["method"] != "paper" and len(calm.graph.without(doomed).parts()) == 1:
+        cuts.append(Cut(doomed, rng.uniform(0, 2)))
+    elif rng.random() < 0.3:
+        cuts.append(Cut(doomed, rng.uniform(0, 2), channels=(Channel.CHEAP,)))
+    return tuple(cuts)
+
+
+def random_crashes(calm, rng):
+    crashes = []
+    for _ in range(rng.integers(1, 5)):
+        peer = int(rng.choice(calm.ids))
+        frames = calm.wires.frames[peer]
+        # The greeting and the end are short and delicate, so they get more than their share.
+        low, high = [(1, frames), (1, min(20, frames)), (max(1, frames - 12), frames)][
+            rng.integers(3)
+        ]
+        down_s = 10 ** rng.uniform(-2, 1.6)
+        crashes.append(Crash(peer, int(rng.integers(low, high + 1)), down_s, rng.random() < 0.6))
+    first = crashes[0]
+    if rng.random() < 0.2:  # the whole swarm at about once
+        crashes += [
+            dataclasses.replace(first, peer=peer) for peer in calm.ids if peer != first.peer
+        ]
+    return tuple(crashes)
+
+
+def simulate(seed):
+    """Run one seed, check its outcome, and return the faulty swarm."""
+    rng, kind = np.random.default_rng(seed), describe(seed)[1]
+    calm = calm_swarm(seed, rng).run()
+    check_answer(calm)
+    faults = {}
+    if kind in ("bad network", "everything"):
+        faults["weather"] = bad_weather(rng)
+    if kind in ("last bits", "everything"):
+        faults["last_bits"] = True
+    if kind in ("crashes", "everything"):
+        faults["crashes"] = random_crashes(calm, rng)
+    if kind == "everything":
+        faults["weather"] = dataclasses.replace(faults["weather"], cuts=random_cuts(calm, rng))
+        early = Crash(int(rng.choice(calm.ids)), int(rng.integers(1, 25)), rng.uniform(0, 5))
+        faults["crashes"] += (early,)  # a cut may spare a peer the frames that the others count on
+    swarm = dataclasses.replace(calm, disks={}, **faults).run()
+    check_answer(swarm)
+    check_faults_fired(kind, swarm.wires.fired)
+    if kind == "bad network":
+        assert swarm.result.model.x.tobytes() == calm.result.model.x.tobytes(), "the bits changed"
+        assert (swarm.result.rounds, swarm.result.syncs) == (calm.result.rounds, calm.result.syncs)
+    if kind == "last bits":
+        assert swarm.result.syncs <= calm.result.syncs + 2, "rounding caused syncs"
+    return swarm
+
+
+def check_faults_fired(kind, fired):
+    counts = {**fired, "weather": fired["loss"] + fired["duplication"] + fired["reordering"]}
+    needed = {
+        "bad network": {"weather": 3},
+        "last bits": {"last bit": 4},
+        "crashes": {"crash": 1},
+        "everything": {"weather": 3, "last bit": 4, "crash": 1, "cut": 1},
+    }[kind]
+    for fault, least in needed.items():
+        assert counts.get(fault, 0) >= least, f"too few faults fired: {dict(fired)}"
+
+
+def check_answer(swarm):
+    """Against the gradient as the test computes it."""
+    result = swarm.result
+
+    def length(x, weights):
+        return np.linalg.norm(
+            sum(
+                weight
+                * (
+                    s.value_and_gradient(x)[1]
+                    if isinstance(s, Diagonal)
+                    else problems.gradient([s], x)
+                )
+                for weight, s in zip(weights, swarm.shards, strict=True)
+            )
+        )
+
+    x, even = result.model.x, [1] * len(swarm.ids)
+    assert result.exit_code == 0, result.message
+    if result.status == "converged":
+        assert length(x, even) <= 1.001 * TOLERANCE * length(0 * x, even), "not converged"
+    else:
+        assert (result.method, result.status) == ("paper", "noise_floor")
+        weights = [(len(swarm.graph.neighbours[peer]) + 1) / len(even) for peer in swarm.ids]
+        assert length(x, weights) <= 2 * EPSILON * len(even), "outside the ball"

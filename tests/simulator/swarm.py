@@ -1,0 +1,166 @@
+"""Production peers on the in-memory links, with crashes and unlike arithmetic."""
+
+import asyncio
+import random
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from peerd.algorithm.run import Local
+from peerd.collectives.network import Network
+from peerd.config import parse_config
+from peerd.log import get_logger
+from peerd.node.inputs import build_graph, build_source
+from peerd.node.peer import Peer
+from peerd.node.state import Checkpoint
+from peerd.node.store import Store
+from tests.simulator import clock
+from tests.simulator.links import MemoryLinks, Weather, Wires
+
+
+@dataclass(frozen=True)
+class Crash:
+    peer: int
+    at_frame: int  # of all that the peer has sent, in any of its lives
+    down_s: float
+    keeps_checkpoint: bool = True
+
+
+class MemoryStore(Store):
+    """Goes through bytes like a file, and stops writing the moment that its process dies."""
+
+    def __init__(self, disk, links):
+        self._disk, self._links = disk, links
+
+    def load(self):
+        raw = self._disk.get("checkpoint")
+        return raw and msgspec.msgpack.decode(raw, type=Checkpoint)
+
+    def save(self, checkpoint):
+        if self._links.alive:
+            self._disk["checkpoint"] = msgspec.msgpack.encode(checkpoint)
+            self._disk["finished"] = checkpoint.snapshot.ending is not None
+
+
+@dataclass
+class Swarm:
+    """After `run`, `outcomes` has each peer's Result, or the error that it raised."""
+
+    shards: list
+    problem: dict = field(default_factory=lambda: {"model": "quadratic"})
+    solver: dict = field(default_factory=dict)
+    network: dict = field(default_factory=dict)
+    weather: Weather = field(default_factory=Weather)
+    crashes: tuple = ()
+    last_bits: bool = False
+    gradient_s: dict = field(default_factory=dict)  # by peer
+    start_s: dict = field(default_factory=dict)
+    disks: dict = field(default_factory=dict)
+    seed: int = 0
+    limit_s: float = 5000.0
+
+    def run(self):
+        self.ids = list(range(1, len(self.shards) + 1))
+        tables = {"problem": self.problem, "solver": self.solver, "network": self.network}
+        peers = [{"id": i, "address": f"127.0.0.1:{2 * i}"} for i in self.ids]
+        self.config = parse_config({**tables, "peer": peers}, Path("simulated"))
+        self.graph = build_graph(self.config, get_logger())
+        self.rounds = {peer: [] for peer in self.ids}
+        self.networks, self._lives = {}, {}
+        self._pending, self._random = list(self.crashes), random.Random(self.seed)
+        clock.run(self._main())
+        return self
+
+    @property
+    def result(self):
+        """The first peer's, after checking that all have the same one."""
+        results = list(self.outcomes.values())
+        for result in results:
+            if isinstance(result, Exception):
+                raise result
+        assert len({(r.model.x.tobytes(), r.status, r.iterations, r.syncs) for r in results}) == 1
+        return results[0]
+
+    async def _main(self):
+        self.wires = Wires(self.weather, self.seed)
+        self.wires.on_send = self._maybe_crash
+        async with asyncio.timeout(self.limit_s):
+            ends = await asyncio.gather(*map(self._supervise, self.ids), return_exceptions=True)
+        self.outcomes = dict(zip(self.ids, ends, strict=True))
+        self.ended_s = asyncio.get_running_loop().time()
+
+    async def _supervise(self, me):
+        await asyncio.sleep(self.start_s.get(me, 0))
+        disk = self.disks.setdefault(me, {})
+        while True:
+            links = MemoryLinks(self.wires, me, self.graph.neighbours[me])
+            crashed = asyncio.get_running_loop().create_future()
+            self._lives[me] = links, crashed
+            life = asyncio.create_task(self._live(me, links, disk))
+            await asyncio.wait([life, crashed], return_when=asyncio.FIRST_COMPLETED)
+            if not crashed.done():
+                return life.result()
+            life.cancel()
+            await asyncio.gather(life, return_exceptions=True)
+            # Once a peer has saved the result the others may leave, and nobody could replace it.
+            if not crashed.result().keeps_checkpoint and not disk.get("finished"):
+                disk.clear()
+            await asyncio.sleep(crashed.result().down_s)
+
+    def _maybe_crash(self, sender):
+        for crash in self._pending:
+            if crash.peer == sender and crash.at_frame <= self.wires.frames[sender]:
+                self._pending.remove(crash)
+                self.wires.fired["crash"] += 1
+                links, crashed = self._lives[sender]
+                links.close()
+                crashed.set_result(crash)
+                return
+
+    async def _live(self, me, links, disk):
+        log, rng = get_logger(peer=me), np.random.default_rng([self.seed, me])
+
+        def nudge(vector):
+            self.wires.fired["last bit"] += 1
+            return vector * (1 + rng.integers(-1, 2, vector.size) * 2.0**-52)
+
+        async def compute(job):
+            result = job()
+            is_gradient = isinstance(result, Local)
+            await asyncio.sleep(self.gradient_s.get(me, 0.001) if is_gradient else 0)
+            if self.last_bits and is_gradient:
+                return result._replace(gradient=nudge(result.gradient))
+            return nudge(result) if self.last_bits and isinstance(result, np.ndarray) else result
+
+        async def write(job):
+            await asyncio.sleep(0.005)
+            return job()
+
+        network = self.networks[me] = Network(
+            me,
+            self.graph,
+            links,
+            addresses=self.config.addresses,
+            incarnation=1 + self._random.getrandbits(61),
+            timeout_s=self.config.network.timeout,
+            reroute=self.config.solver.method != "paper",
+            log=log,
+        )
+        try:
+            return await Peer(
+                me,
+                self.config,
+                self.graph,
+                network=network,
+                source=build_source(self.config, me, self.shards[me - 1], log),
+                store=MemoryStore(disk, links),
+                compute=compute,
+                disk=write,
+                log=log,
+                on_round=self.rounds[me].append,
+            ).run()
+        finally:
+            network.close()
+            links.close()

@@ -102,8 +102,9 @@ class Paper:
 
     async def stops(self, x: Vector) -> bool:
         run, pace = self._run, self._pace
-        self._syncs_since_best = 0 if pace < self._best_pace else self._syncs_since_best + 1
-        self._best_pace = min(self._best_pace, pace)
+        self._syncs_since_best += 1
+        if pace < 0.9999 * self._best_pace:  # by more than rounding: the replicas may be cycling
+            self._best_pace, self._syncs_since_best = pace, 0
         in_the_ball = pace <= self._settings.epsilon * self._group.size
         stalled = in_the_ball and self._syncs_since_best >= _PATIENCE_SYNCS
         ending: Ending

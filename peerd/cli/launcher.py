@@ -50,7 +50,7 @@ async def launch(arguments: Mapping[int, list[str]], on_event: OnEvent) -> int:
                 on_event(
                     peer, {"level": "error", "event": f"was ended by signal {abs(code) % 128}"}
                 )
-            stop(3, 0.0)
+            stop(3, _GRACE_S if codes else 0.0)
         elif code:
             stop(code, _GRACE_S)
 

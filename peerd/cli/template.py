@@ -40,14 +40,14 @@ def problem_settings(args: argparse.Namespace) -> dict[str, Any]:
 
 def peers_toml(problem: Mapping[str, Any], peers: Sequence[Mapping[str, Any]]) -> str:
     text = "# The same file on every machine. Paths are relative to it; {id} is the peer's id.\n\n"
-    text += "[problem]\n" + _lines({"model": "logistic", **problem})
+    text += toml_table("[problem]", {"model": "logistic", **problem})
     text += "# standardize = true\n\n" + _SOLVER
     text += "\n# Each peer listens on its address's port and on the next one."
-    return text + "".join("\n[[peer]]\n" + _lines(peer) for peer in peers)
+    return text + "".join(toml_table("\n[[peer]]", peer) for peer in peers)
 
 
-def _lines(table: Mapping[str, Any]) -> str:
-    return "".join(f"{key} = {_value(value)}\n" for key, value in table.items())
+def toml_table(header: str, table: Mapping[str, Any]) -> str:
+    return f"{header}\n" + "".join(f"{key} = {_value(value)}\n" for key, value in table.items())
 
 
 def _value(value: Any) -> str:

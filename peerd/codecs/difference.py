@@ -19,7 +19,7 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.codecs.packing import Codes, pack, packed_size, unpack
+from peerd.codecs.packing import Codes, from_short, pack, packed_size, to_short, unpack
 from peerd.vectors import Vector, norm
 
 Singles = NDArray[np.float32]
@@ -29,7 +29,7 @@ EXACT = 64
 _BLOCK = 32_768
 _HISTORY = 4
 # The change's root mean square and, in that unit, the levels' gain and the combination.
-_HEADER = struct.Struct(f"<df{_HISTORY}e")
+_HEADER = struct.Struct(f"<If{_HISTORY}e")
 _CELLS = 8192
 _REACH = 5.0
 
@@ -77,7 +77,7 @@ class _Block:
 
     def encode(self, vector: Vector, bits: int) -> tuple[bytes, float]:
         size, change = vector.size, vector - self._held
-        scale = max(norm(change) / math.sqrt(size), 1e-290)
+        scale = from_short(to_short(max(norm(change) / math.sqrt(size), 1e-290)))
         change *= 1 / scale
         rest = change.astype(np.float32)
         newest = self._oldest - 1
@@ -95,14 +95,15 @@ class _Block:
         gain = float(np.float32((rest @ levels) / (levels @ levels)))
         self._apply(scale, gain, levels, predicted)
         error = norm(np.subtract(vector, self._held, out=change))
-        return _HEADER.pack(scale, gain, *weights) + pack(codes, bits), error
+        return _HEADER.pack(to_short(scale), gain, *weights) + pack(codes, bits), error
 
     def decode(self, payload: memoryview, bits: int) -> memoryview:
         """Return what follows this block's part of the payload."""
         scale, gain, *weights = _HEADER.unpack_from(payload)
         end = _HEADER.size + packed_size(self._held.size, bits)
         codes = unpack(payload[_HEADER.size : end], self._held.size, bits)
-        self._apply(scale, gain, gaussian_levels(bits).take(codes), self._predict(weights))
+        levels = gaussian_levels(bits).take(codes)
+        self._apply(from_short(scale), gain, levels, self._predict(weights))
         return payload[end:]
 
     def _predict(self, weights: Sequence[float]) -> Singles:

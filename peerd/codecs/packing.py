@@ -1,4 +1,6 @@
-"""Bit packing, eight codes at a time in a 64-bit word."""
+"""Bit packing: codes, eight at a time in a 64-bit word, and the numbers in headers."""
+
+import struct
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,6 +9,16 @@ Codes = NDArray[np.uint8]
 
 # For lanes of 8, 16 and 32 bits: the mask of every second lane.
 _LANES = ((8, 0x00FF00FF00FF00FF), (16, 0x0000FFFF0000FFFF), (32, 0x00000000FFFFFFFF))
+
+
+def to_short(value: float) -> int:
+    """The upper half of a float64 that is not negative, rounded up: its range in 32 bits."""
+    return -(-int.from_bytes(struct.pack(">d", value)) >> 32)
+
+
+def from_short(short: int) -> float:
+    value: float = struct.unpack(">d", (short << 32).to_bytes(8))[0]
+    return value
 
 
 def packed_size(count: int, bits: int) -> int:

@@ -2,9 +2,9 @@
 
 The vector is cut into slices, and each slice has a tree. Partial sums go up it, quantized anew
 at each hop; the root quantizes the total once, and that payload comes down unchanged, so all
-peers decode the same bits. On a mesh, a long vector has a slice for each peer, with that peer as
-the root of a star. Otherwise there is one slice, on the spanning tree. Either way a peer sends
-about two payloads a round on average, however many peers there are.
+peers decode the same bits. On a mesh, a long vector has up to a slice for each peer, with its
+owner as the root of a star. Otherwise there is one slice, on the spanning tree. Either way a peer
+sends about two payloads a round on average, however many peers there are.
 
 Each payload carries the errors made so far, measured by those who made them.
 """
@@ -16,15 +16,17 @@ from typing import NamedTuple
 import numpy as np
 
 from peerd.codecs import EXACT, DifferenceCodec
+from peerd.codecs.packing import from_short, to_short
 from peerd.collectives.group import Group, Notes
+from peerd.topology import MESH_FAN_OUT, Graph
 from peerd.transport.links import Channel
 from peerd.vectors import Vector, norm, root_sum_square
 
-# With fewer coordinates than this in a slice, the messages cost more than the tree's hops.
-SHORTEST_SLICE = 256
+# A shorter slice would be mostly headers.
+SHORTEST_SLICE = 768
 
-_UP = struct.Struct("<2d")  # the errors' sum and their root sum of squares
-_DOWN = struct.Struct("<3d")  # the same, and the norm of the slice's total
+_UP = struct.Struct("<2I")  # the errors' sum and their root sum of squares, as short floats
+_DOWN = struct.Struct("<2Id")  # the same, and the norm of the slice's total
 
 
 class Total(NamedTuple):
@@ -35,6 +37,14 @@ class Total(NamedTuple):
     error_bound: float  # by the triangle inequality
     error_estimate: float  # taking the errors to be independent
     notes: Notes
+
+
+def slice_count(graph: Graph, size: int) -> int:
+    """How many of the peers own a slice; 0 where the spanning tree does better."""
+    peers = len(graph.neighbours)
+    count = min(peers, size // SHORTEST_SLICE)
+    # An owner handles peers/count payloads each way, and one of the tree's inner peers about 4.
+    return count if graph.is_complete and count * MESH_FAN_OUT >= peers else 0
 
 
 class _Slice:
@@ -51,18 +61,19 @@ class VectorSum:
 
     def __init__(self, group: Group, size: int) -> None:
         self._group, self._size = group, size
-        if group.graph.is_complete and size >= SHORTEST_SLICE * group.size:
-            peers = group.graph.peers
-            cuts = [size * i // group.size for i in range(group.size + 1)]
-            # Each peer starts with its successor, so that they do not all send to one at once.
-            first = peers.index(group.me) + 1
-            order = [(first + i) % group.size for i in range(group.size)]
-            others = tuple(peers[i] for i in order[:-1])
-            self._slices = [
-                _Slice(slice(cuts[i], cuts[i + 1]), peers[i], ()) for i in order[:-1]
-            ] + [_Slice(slice(cuts[order[-1]], cuts[order[-1] + 1]), None, others)]
-        else:
+        peers, count = group.graph.peers, slice_count(group.graph, size)
+        if count == 0:
             self._slices = [_Slice(slice(0, size), group.parent, group.children)]
+            return
+        # Each peer starts with its successor, so that they do not all send to one at once.
+        first = peers.index(group.me) + 1
+        order = [(first + i) % group.size for i in range(group.size)]
+        others = tuple(peers[i] for i in order[:-1])
+        spans = {i: slice(size * i // count, size * (i + 1) // count) for i in order if i < count}
+        self._slices = [
+            _Slice(span, None, others) if peers[i] == group.me else _Slice(span, peers[i], ())
+            for i, span in spans.items()
+        ]
 
     async def add(self, vector: Vector, notes: Notes, bits: int, *, spread: bool = True) -> Total:
         """Without `spread`, only the norm and the notes come back, at half the cost."""
@@ -87,7 +98,8 @@ class VectorSum:
                 for child in part.children:
                     group.send(child, totals[part], channel)
             message = totals.pop(part)
-            headers.append(_DOWN.unpack_from(message))
+            *errors, length = _DOWN.unpack_from(message)
+            headers.append((*map(from_short, errors), length))
             payload = memoryview(message)[_DOWN.size :]
             if part.span.start == 0:
                 notes, payload = notes.read(payload)
@@ -104,17 +116,17 @@ class VectorSum:
         bound = estimate = 0.0
         for child, codec in reversed(part.children.items()):
             message = memoryview(await self._group.receive(child))
-            their_bound, their_estimate = _UP.unpack_from(message)
+            their_bound, their_estimate = map(from_short, _UP.unpack_from(message))
             theirs, payload = notes.read(message[_UP.size :])
             partial = partial + codec.decode(payload)
             notes = notes.merged(theirs)
             bound, estimate = bound + their_bound, math.hypot(estimate, their_estimate)
         if part.parent is None and not spread:
-            return _DOWN.pack(bound, estimate, norm(partial)) + notes.pack()
+            return _DOWN.pack(to_short(bound), to_short(estimate), norm(partial)) + notes.pack()
         codec = part.down if part.parent is None else part.up
         codec.bits = bits
         encoded, error = codec.encode(partial)
-        errors = bound + error, math.hypot(estimate, error)
+        errors = to_short(bound + error), to_short(math.hypot(estimate, error))
         header = _DOWN.pack(*errors, norm(codec.held)) if codec is part.down else _UP.pack(*errors)
         return b"".join((header, notes.pack(), encoded))
 

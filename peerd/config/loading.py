@@ -79,9 +79,13 @@ def _explain(message: str) -> str:
     keys = dict(_keys(inspect.type_info(Document)))
     if unknown := re.match(r"Object contains unknown field `(.*)`", message, re.DOTALL):
         split = [key.rpartition(".")[::2] for key in keys]
-        homes = [table for table, key in split if key == unknown[1] and table]
-        advice = suggestion(unknown[1], [key for table, key in split if table == name])
-        advice = f"it belongs under [{homes[0]}]" if homes else advice
+        homes = {key: table for table, key in reversed(split) if table}
+        here = [key for table, key in split if table == name]
+        advice = suggestion(unknown[1], here)
+        near = difflib.get_close_matches(unknown[1], [*here, *homes], 1, cutoff=0.8)
+        if near and near[0] not in here:
+            guess = "" if near[0] == unknown[1] else f"did you mean {near[0]!r}? "
+            advice = f"{guess}it belongs under [{homes[near[0]]}]"
         return f"unknown key {unknown[1]!r} in {where or 'the top level'}; {advice}"
     if missing := re.match(r"Object missing required field `(.*)`", message):
         return f"{where or 'the file'} needs {missing[1]!r}"

@@ -13,11 +13,11 @@ from peerd.transport.links import Channel
 
 @dataclass(frozen=True)
 class Cut:
-    """Edges that pass nothing for a while, on the given channels."""
+    """Edges that pass nothing on the given channels, from the first frame after `start_s` on."""
 
     edges: frozenset
     start_s: float
-    end_s: float = math.inf
+    length_s: float = math.inf
     channels: tuple = tuple(Channel)
 
 
@@ -44,14 +44,15 @@ class Wires:
         self.on_send = lambda sender: None
         self._random = random.Random(seed)
         self._loop = asyncio.get_running_loop()
-        self._busy_until = Counter()
+        self._busy_until, self._cut_at = Counter(), {}
 
     def carry(self, sender, receiver, channel, frame):
         weather, now, chance = self.weather, self._loop.time(), self._random.random
         self.trace = zlib.crc32(frame, self.trace ^ hash(now) & 0xFFFFFFFF)
         for cut in weather.cuts:
             applies = channel in cut.channels and edge(sender, receiver) in cut.edges
-            if applies and cut.start_s <= now < cut.end_s:
+            due = applies and now >= cut.start_s
+            if due and now < self._cut_at.setdefault(cut, now) + cut.length_s:
                 self.fired["cut"] += 1
                 return
         # One nanosecond apart at least, since equal times would not keep their order.

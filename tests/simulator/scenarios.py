@@ -69,7 +69,7 @@ def random_cuts(calm, rng):
     edges, start_s = calm.graph.edges(), rng.uniform(0, calm.ended_s / 2)
     island = set(rng.choice(calm.ids, rng.integers(1, len(calm.ids)), replace=False).tolist())
     across = frozenset(e for e in edges if (e[0] in island) != (e[1] in island))
-    cuts = [Cut(across, start_s, start_s + rng.uniform(2, 60))]
+    cuts = [Cut(across, start_s, rng.uniform(2, 60))]
     doomed = frozenset([edge(*calm.graph.spanning_tree().edges()[rng.integers(len(calm.ids) - 1)])])
     if calm.solver["method"] != "paper" and len(calm.graph.without(doomed).parts()) == 1:
         cuts.append(Cut(doomed, rng.uniform(0, 2)))
@@ -110,7 +110,10 @@ def simulate(seed):
     if kind in ("crashes", "everything"):
         faults["crashes"] = random_crashes(calm, rng)
     if kind == "everything":
-        faults["weather"] = dataclasses.replace(faults["weather"], cuts=random_cuts(calm, rng))
+        weather, cuts = faults["weather"], random_cuts(calm, rng)
+        # Long enough that the partition and the crashes cannot hide all of it.
+        until_s = weather.until_s + cuts[0].length_s + sum(c.down_s for c in faults["crashes"])
+        faults["weather"] = dataclasses.replace(weather, cuts=cuts, until_s=until_s)
         early = Crash(int(rng.choice(calm.ids)), int(rng.integers(1, 25)), rng.uniform(0, 5))
         faults["crashes"] += (early,)  # a cut may spare a peer the frames that the others count on
     swarm = dataclasses.replace(calm, disks={}, **faults).run()

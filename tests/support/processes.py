@@ -8,7 +8,7 @@ import time
 
 import numpy as np
 
-from peerd.cli.template import _lines
+from peerd.cli.template import toml_table
 from peerd.transport.ports import reserve_ports
 
 PEERD = [sys.executable, "-m", "peerd"]
@@ -63,10 +63,10 @@ class Site(contextlib.ExitStack):
         new = [peer for peer in self.ids if peer not in self.ports]
         self.ports |= zip(new, self.enter_context(reserve_ports(len(new))), strict=True)
         tables = {"problem": problem, "solver": solver or {}, "network": network or {}}
-        text = "".join(f"[{title}]\n{_lines(table)}" for title, table in tables.items())
+        text = "".join(toml_table(f"[{title}]", table) for title, table in tables.items())
         for peer in self.ids:
             entry = {"id": peer, "address": f"127.0.0.1:{self.ports[peer]}"}
-            text += "[[peer]]\n" + _lines(entry | (each or {}).get(peer, {}))
+            text += toml_table("[[peer]]", entry | (each or {}).get(peer, {}))
         (self.folder / name).write_text(text)
         return self.folder / name
 

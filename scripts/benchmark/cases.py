@@ -1,0 +1,59 @@
+"""What is compared with what."""
+
+from typing import Any, NamedTuple
+
+from contenders import Rival
+from testbed import Link
+
+GLOO, MPI = Rival("gloo", "float32", 30), Rival("mpi", "float32", 30)
+FLOAT64 = Rival("gloo", "float64", 30), Rival("mpi", "float64", 30)
+# A short memory takes more rounds but less arithmetic, which can win on fast links.
+SHORT = Rival("gloo", "float32", 10), Rival("mpi", "float32", 10)
+DESCENT = Rival("gloo", "float32", 0), Rival("mpi", "float32", 0)
+
+BOTH = GLOO, MPI
+ALL = *BOTH, *FLOAT64, *SHORT
+FAR = Link(10, 50)
+
+
+class Case(NamedTuple):
+    """Every rival runs once; the fastest is then paired with peerd until there are `pairs`."""
+
+    workload: str
+    peers: int
+    link: Link
+    rivals: tuple[Rival, ...] = BOTH
+    solver: tuple[tuple[str, Any], ...] = ()
+    encrypted: bool = False
+    pairs: int = 3
+
+    @property
+    def variant(self) -> str:
+        settings = [f"{key}={value}" for key, value in self.solver if key in ("method", "bits")]
+        return " ".join(settings + ["encrypted"] * self.encrypted)
+
+    def __str__(self) -> str:
+        return f"{self.workload}, {self.peers} peers, {self.link} {self.variant}".strip()
+
+
+_STEPS = ("tolerance", 0), ("max_iterations", 300)
+
+CASES = [
+    Case("mnist", 4, Link(2)),
+    *(Case("mnist", 4, Link(rate), ALL, pairs=5) for rate in (10, 100, None)),
+    Case("mnist", 4, FAR),
+    *(Case("mnist", 16, Link(rate)) for rate in (2, 10)),
+    *(Case("mnist", 16, Link(rate), (*BOTH, SHORT[1])) for rate in (100, None)),
+    *(
+        Case("small", 4, link, (*BOTH, *SHORT))
+        for link in (Link(2), Link(10), Link(100), Link(), FAR)
+    ),
+    Case("small", 16, Link(10)),
+    Case("large", 4, Link(10), SHORT, pairs=1),
+    *(Case("large", 4, Link(rate), (*BOTH, *SHORT)) for rate in (100, None)),
+    Case("large", 16, Link(100), SHORT, pairs=1),
+    *(Case("mnist", 4, Link(10), (), (("bits", bits),)) for bits in (1, 2, 3, 5, 6, 7, 8)),
+    *(Case("mnist", 4, Link(rate), (), encrypted=True) for rate in (10, None)),
+    Case("mnist", 4, Link(10), DESCENT, (("method", "gd"), *_STEPS), pairs=1),
+    Case("mnist", 4, Link(10), DESCENT, (("method", "paper"), ("epsilon", 1e-3), *_STEPS), pairs=1),
+]

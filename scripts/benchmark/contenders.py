@@ -1,0 +1,107 @@
+"""Running peerd or a rival once on a testbed, and measuring it."""
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from testbed import Testbed
+from workloads import TOLERANCE, Workload
+
+from peerd.cli.template import toml_table
+from peerd.transport.keys import create_key
+
+Record = dict[str, Any]
+
+_ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "GLOO_SOCKET_IFNAME": "eth0",
+    # MPICH would otherwise use shared memory, and spin on cores that other ranks need.
+    "MPIR_CVAR_NOLOCAL": "1",
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
+    "MPIR_CVAR_CH4_NETMOD": "ofi",
+    "FI_PROVIDER": "tcp",
+    "FI_TCP_IFACE": "eth0",
+}
+
+
+class Rival(NamedTuple):
+    library: str
+    dtype: str
+    memory: int  # of L-BFGS; 0 for gradient descent
+
+    def __str__(self) -> str:
+        method = f"m={self.memory}" if self.memory else "gd"
+        return f"{'Gloo' if self.library == 'gloo' else 'MPI'} {self.dtype} {method}"
+
+
+def run_peerd(
+    bed: Testbed, workload: Workload, data: Path, solver: Record, encrypted: bool = False
+) -> Record:
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        problem = {"data": f"{data}/shard-{{id}}.{workload.suffix}", "l2": workload.l2}
+        text = toml_table("[problem]", problem | {"standardize": False})
+        text += toml_table("[solver]", {"tolerance": TOLERANCE} | solver)
+        text += toml_table("[network]", {"insecure": not encrypted})
+        commands = []
+        for i, (host, address) in enumerate(zip(bed.hosts, bed.addresses, strict=True)):
+            key = {"public_key": create_key(folder / f"keys/peer-{i}.key")} if encrypted else {}
+            text += toml_table("[[peer]]", {"id": i, "address": f"{address}:7100", **key})
+            arguments = [f"--id={i}", f"--peers={folder}/peers.toml", f"--out={folder}"]
+            commands.append([*bed.inside(host), sys.executable, "-m", "peerd", *arguments])
+        (folder / "peers.toml").write_text(text)
+        sent = _measure(bed, commands)
+        results = [json.loads(path.read_text()) for path in folder.glob("peer-*/result.json")]
+        model = np.load(folder / "peer-0" / "model.npz")
+        return {
+            **{name: results[0][name] for name in ("rounds", "syncs", "loss", "dimension")},
+            **sent,
+            "seconds": max(result["seconds"]["solve"] for result in results),
+            "columns": len(model["features"]),
+            "classes": len(model["classes"]),
+        }
+
+
+def run_rival(bed: Testbed, workload: Workload, data: Path, rival: Rival, goal: Record) -> Record:
+    """Run to the loss of `goal`, a record of peerd's."""
+    with tempfile.TemporaryDirectory() as scratch:
+        commands = []
+        for rank, host in enumerate(bed.hosts):
+            job = {name: goal[name] for name in ("loss", "columns", "classes")} | rival._asdict()
+            job |= {"rank": rank, "ranks": len(bed.hosts), "l2": workload.l2}
+            job |= {"data": f"{data}/shard-{rank}.{workload.suffix}"}
+            job |= {"store": f"{scratch}/store", "result": f"{scratch}/{rank}.json"}
+            script = str(Path(__file__).with_name("rival.py"))
+            commands.append([*bed.inside(host), sys.executable, script, json.dumps(job)])
+        if rival.library == "mpi":
+            launcher = [str(Path(sys.executable).with_name("mpiexec")), "-launcher", "fork"]
+            launcher += ["-hosts", "127.0.0.1", "-localhost", "127.0.0.1"]
+            ranks = [word for command in commands for word in (":", "-n", "1", *command)]
+            commands = [[*bed.inside(bed.hub), *launcher, *ranks[1:]]]
+        sent = _measure(bed, commands)
+        results = [json.loads(path.read_text()) for path in Path(scratch).glob("*.json")]
+        return results[0] | sent | {"seconds": max(result["seconds"] for result in results)}
+
+
+def _measure(bed: Testbed, commands: list[list[str]]) -> Record:
+    before = bed.bytes_sent()
+    with tempfile.TemporaryFile("w+") as log, contextlib.ExitStack() as stack:
+        processes = []
+        for command in commands:
+            process = subprocess.Popen(
+                command, stdout=log, stderr=log, env=os.environ | _ENVIRONMENT
+            )
+            stack.callback(process.terminate)
+            processes.append(process)
+        if any(process.wait(1800) for process in processes):
+            log.seek(0)
+            raise RuntimeError(f"a run failed:\n{log.read()[-3000:]}")
+    sent = np.subtract(bed.bytes_sent(), before)
+    return {"bytes": float(sent.mean()), "most_bytes": int(sent.max())}

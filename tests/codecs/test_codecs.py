@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from peerd.codecs import DifferenceCodec, LatticeCodec, Rotation
+from peerd.codecs.packing import from_short, pack, to_short, unpack
+
+# Max's mean squared errors for a unit Gaussian, and beyond 5 bits the Panter–Dite formula.
+LLOYD_MAX = [0.3634, 0.1175, 0.03454, 0.009497, 0.002505, *(2.72 / 4**b for b in (6, 7, 8))]
+
+
+@given(bits=st.integers(1, 8), count=st.integers(0, 100))
+def test_packing_is_the_plain_bit_string(bits, count):
+    codes = np.random.default_rng(count).integers(0, 2**bits, count).astype(np.uint8)
+    number = sum(int(code) << (bits * i) for i, code in enumerate(codes))
+    packed = pack(codes, bits)
+    assert packed == number.to_bytes((count * bits + 7) // 8, "little")
+    assert np.array_equal(unpack(packed, count, bits), codes)
+    with pytest.raises(ValueError, match="do not hold"):
+        unpack(packed + b"\0", count, bits)
+
+
+@given(st.floats(1e-300, 1e300) | st.just(0.0))
+def test_a_short_float_is_a_close_upper_bound(value):
+    assert value <= from_short(to_short(value)) <= value * (1 + 1e-6)
+
+
+@given(st.integers(1, 3000) | st.sampled_from([16_385, 100_003]))
+def test_rotation_is_orthonormal_and_pads_little(dimension):
+    rotation = Rotation(dimension, b"seed")
+    a, b = np.random.default_rng(dimension).normal(size=(2, dimension))
+    assert rotation.forward(a) @ rotation.forward(b) == pytest.approx(a @ b, abs=1e-9)
+    np.testing.assert_allclose(rotation.backward(rotation.forward(a)), a, atol=1e-13)
+    assert dimension <= rotation.size <= 1.07 * dimension + 6
+
+
+@pytest.mark.parametrize("bits", range(1, 9))
+@pytest.mark.parametrize("shape", ["gaussian", "sparse", "lopsided"])
+def test_error_and_size_after_rotation(bits, shape):
+    rng, dimension = np.random.default_rng(bits), 50_021
+    vector = rng.normal(size=dimension)
+    if shape == "sparse":
+        vector *= rng.random(dimension) < 0.001
+    if shape == "lopsided":
+        vector *= np.geomspace(1, 1e-9, dimension)
+    rotation = Rotation(dimension, b"seed")
+    codec = DifferenceCodec(rotation.size, bits)
+    payload, error = codec.encode(rotation.forward(vector))
+    assert 0.8 < error**2 / (vector @ vector) / LLOYD_MAX[bits - 1] < 1.15
+    assert np.linalg.norm(rotation.backward(codec.held.copy()) - vector) <= error * (1 + 1e-12)
+    assert len(payload) <= rotation.size * bits / 8 + 2 * 16 + 1
+
+
+def test_a_change_along_earlier_ones_is_nearly_free():
+    rng, codec = np.random.default_rng(0), DifferenceCodec(4000, 2)
+    direction = rng.normal(size=4000)
+    errors = [codec.encode(step * direction)[1] for step in range(1, 12)]
+    assert errors[-1] < errors[0] / 2
+
+
+@given(epsilon=st.floats(1e-9, 10), size=st.integers(1, 60), scale=st.floats(1e-6, 1e4))
+def test_lattice_is_the_papers_and_sends_only_the_bits_of_the_change(epsilon, size, scale):
+    spacing, rng = 2 * epsilon / np.sqrt(size), np.random.default_rng(size)
+    sender, receiver, vector = (
+        LatticeCodec(size, epsilon),
+        LatticeCodec(size, epsilon),
+        np.zeros(size),
+    )
+    for _ in range(3):
+        before = np.round(vector / spacing)
+        vector = vector + scale * rng.normal(size=size)
+        payload, _ = sender.encode(vector)
+        assert np.array_equal(receiver.decode(payload), spacing * np.round(vector / spacing))
+        width = int(2 * np.abs(np.round(vector / spacing) - before).max()).bit_length()
+        assert len(payload) <= 1 + (size * width + 7) // 8
+    assert len(sender.encode(vector)[0]) == 1

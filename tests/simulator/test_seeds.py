@@ -1,0 +1,73 @@
+import inspect
+import textwrap
+from collections import Counter
+
+import pytest
+
+from peerd.algorithm.measured import Measured
+from peerd.collectives.link import Link
+from peerd.collectives.network import Network
+from peerd.collectives.stream import Incoming
+from peerd.node.peer import Peer
+from tests.simulator.scenarios import KINDS, check_faults_fired, describe, simulate
+
+
+@pytest.mark.parametrize("seed", range(120))
+def test_seed(seed):
+    assert simulate(seed).result.exit_code == 0
+
+
+def test_a_seed_replays_exactly():
+    first, again, other = (simulate(seed).wires for seed in (6, 6, 18))
+    assert (first.trace, first.fired) == (again.trace, again.fired)
+    assert first.trace != other.trace
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_run_without_its_faults_fails(kind):
+    with pytest.raises(AssertionError, match="too few faults"):
+        check_faults_fired(kind, Counter(loss=1))
+
+
+BUGS = {
+    "never resends": (Link, "_resend", "if lost:", "if False:", "bad network"),
+    "takes chunks in the order of arrival": (
+        Incoming,
+        "accept",
+        "self._early[sequence] =",
+        "self._early[self.received] =",
+        "bad network",
+    ),
+    "takes chunks of an old epoch": (
+        Link,
+        "on_chunk",
+        "chunk.tag != self.tag",
+        "False",
+        "everything",
+    ),
+    "misses a restart": (Network, "_on_beat", "if restarted:", "if False:", "crashes"),
+    "never reroutes": (Network, "_tick", "if self._reroute", "if False", "everything"),
+    "leaves before all have saved": (Peer, "_live", "await group.pool(Notes())", "pass", "crashes"),
+    "does not average": (Measured, "average", "highest != -negated", "False", "last bits"),
+    "syncs on any drift": (
+        Measured,
+        "_decide",
+        "triggers.drift_fires(highest + negated, distance, size)",
+        "highest + negated > 0",
+        "last bits",
+    ),
+}
+
+
+@pytest.mark.parametrize("bug", BUGS)
+def test_a_planted_bug_is_caught(bug, monkeypatch):
+    owner, name, right, wrong, kind = BUGS[bug]
+    source, scope = textwrap.dedent(inspect.getsource(getattr(owner, name))), {}
+    assert source.count(right) == 1
+    exec(source.replace(right, wrong), vars(inspect.getmodule(owner)), scope)
+    monkeypatch.setattr(owner, name, scope[name])
+    with pytest.raises(Exception) as caught:
+        for seed in range(120):
+            if describe(seed)[1] == kind:
+                simulate(seed)
+    assert "too few faults" not in str(caught.value)

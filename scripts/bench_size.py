@@ -56,7 +56,7 @@ def codec(n: int) -> str:
         ours.append(seconds(lambda v=vector: there_and_back(v)))
         plain.append(seconds(lambda v=vector: v.astype(np.float16).astype(np.float64)))
     ns, cast = (statistics.median(times) / n * 1e9 for times in (ours, plain))
-    return f"codec, n = {n:,}: {ns:.1f} ns a coordinate, {ns / cast:.1f} times a cast to float16 and back"
+    return f"codec, n = {n:,}: {ns:.1f} ns a coordinate, {ns / cast:.1f} times a float16 round trip"
 
 
 def run(site: Site) -> int:

@@ -1,4 +1,4 @@
-"""Endurance tests with real processes: `python scripts/soak.py [kills order pause memory ctrl-c]`."""
+"""Endurance trials with real processes: kills, order, pause, memory and ctrl-c."""
 
 import argparse
 import os

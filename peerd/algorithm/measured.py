@@ -55,9 +55,8 @@ class Measured:
         is_round = self._next is not _Next.SYNC or self._base is None
         local = await run.evaluate(x)
         bits = self._next_bits if run.group.size > 1 else EXACT
-        total = await self._sum.add(
-            self._rotation.forward(local.gradient), self._notes(local), bits
-        )
+        notes = self._notes(local)
+        total = await self._sum.add(self._rotation.forward(local.gradient), notes, bits)
         if not math.isfinite(total.norm + total.error_bound + total.notes.sums[0]):
             raise run.diverged("the sum of the gradients overflowed")
         error = total.error_bound if self._proven else total.error_estimate

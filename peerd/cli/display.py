@@ -63,7 +63,7 @@ def summary(results: Sequence[dict[str, Any]]) -> dict[str, str]:
         "status": f"{first['status']} in {first['seconds']['solve']:.2f} s",
         "loss": f"{first['loss']:.9g}",
     }
-    if first["accuracy"] is not None:
+    if all(result["accuracy"] is not None for result in results):
         rows = sum(result["rows"] for result in results)
         right = sum(result["accuracy"] * result["rows"] for result in results)
         lines["accuracy"] = f"{right / rows:.1%} on the {rows:,} training rows"

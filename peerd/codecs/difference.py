@@ -27,21 +27,23 @@ Singles = NDArray[np.float32]
 EXACT = 64
 
 _BLOCK = 32_768
-_HISTORY = 4
-# The change's root mean square and, in that unit, the levels' gain and the combination.
-_HEADER = struct.Struct(f"<If{_HISTORY}e")
 _CELLS = 8192
 _REACH = 5.0
 
 
 class DifferenceCodec:
-    """The sender may change `bits` between payloads."""
+    """The sender may change `bits` between payloads.
 
-    def __init__(self, size: int, bits: int = EXACT) -> None:
+    A `lean` codec remembers two changes instead of four, for half the memory and most of the gain.
+    """
+
+    def __init__(self, size: int, bits: int = EXACT, *, lean: bool = False) -> None:
         self.bits = bits
         self.held = np.zeros(size)
-        starts = range(0, size, _BLOCK)
-        self._blocks = {start: _Block(self.held[start : start + _BLOCK]) for start in starts}
+        self._blocks = {
+            start: _Block(self.held[start : start + _BLOCK], 2 if lean else 4)
+            for start in range(0, size, _BLOCK)
+        }
 
     def encode(self, vector: Vector) -> tuple[bytes, float]:
         if self.bits == EXACT:
@@ -67,12 +69,14 @@ class DifferenceCodec:
 class _Block:
     """A piece of the vector that is small enough for all passes over it to stay in cache."""
 
-    def __init__(self, held: Vector) -> None:
-        self._held = held
-        self._changes = np.zeros((_HISTORY, held.size), np.float32)  # each of about unit size
-        self._gram = np.zeros((_HISTORY, _HISTORY))
+    def __init__(self, held: Vector, history: int) -> None:
+        self._held, self._history = held, history
+        # The change's root mean square and, in that unit, the levels' gain and the combination.
+        self._header = struct.Struct(f"<If{history}e")
+        self._changes = np.zeros((history, held.size), np.float32)  # each of about unit size
+        self._gram = np.zeros((history, history))
         # Keeps the weights small when the changes are nearly parallel.
-        self._ridge = 1e-4 * held.size * np.eye(_HISTORY)
+        self._ridge = 1e-4 * held.size * np.eye(history)
         self._oldest = 0
 
     def encode(self, vector: Vector, bits: int) -> tuple[bytes, float]:
@@ -95,27 +99,27 @@ class _Block:
         gain = float(np.float32((rest @ levels) / (levels @ levels)))
         self._apply(scale, gain, levels, predicted)
         error = norm(np.subtract(vector, self._held, out=change))
-        return _HEADER.pack(to_short(scale), gain, *weights) + pack(codes, bits), error
+        return self._header.pack(to_short(scale), gain, *weights) + pack(codes, bits), error
 
     def decode(self, payload: memoryview, bits: int) -> memoryview:
         """Return what follows this block's part of the payload."""
-        scale, gain, *weights = _HEADER.unpack_from(payload)
-        end = _HEADER.size + packed_size(self._held.size, bits)
-        codes = unpack(payload[_HEADER.size : end], self._held.size, bits)
+        scale, gain, *weights = self._header.unpack_from(payload)
+        end = self._header.size + packed_size(self._held.size, bits)
+        codes = unpack(payload[self._header.size : end], self._held.size, bits)
         levels = gaussian_levels(bits).take(codes)
         self._apply(from_short(scale), gain, levels, self._predict(weights))
         return payload[end:]
 
     def _predict(self, weights: Sequence[float]) -> Singles:
         predicted: Singles = self._changes[0] * weights[0]
-        for row in range(1, _HISTORY):
+        for row in range(1, self._history):
             predicted += self._changes[row] * weights[row]
         return predicted
 
     def _apply(self, scale: float, gain: float, levels: Singles, predicted: Singles) -> None:
         levels *= gain
         change = np.add(predicted, levels, out=self._changes[self._oldest]).astype(np.float64)
-        self._oldest = (self._oldest + 1) % _HISTORY
+        self._oldest = (self._oldest + 1) % self._history
         change *= scale
         self._held += change
 

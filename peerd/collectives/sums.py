@@ -13,8 +13,6 @@ import math
 import struct
 from typing import NamedTuple
 
-import numpy as np
-
 from peerd.codecs import EXACT, DifferenceCodec
 from peerd.codecs.packing import from_short, to_short
 from peerd.collectives.group import Group, Notes
@@ -24,6 +22,7 @@ from peerd.vectors import Vector, norm, root_sum_square
 
 # A shorter slice would be mostly headers.
 SHORTEST_SLICE = 768
+_LONGEST_WITH_FULL_HISTORY = 2**16
 
 _UP = struct.Struct("<2I")  # the errors' sum and their root sum of squares, as short floats
 _DOWN = struct.Struct("<2Id")  # the same, and the norm of the slice's total
@@ -48,22 +47,22 @@ def slice_count(graph: Graph, size: int) -> int:
 
 
 class _Slice:
-    def __init__(self, span: slice, parent: int | None, children: tuple[int, ...]) -> None:
+    def __init__(self, span: slice, parent: int | None, children: tuple[int, ...], lean: bool) -> None:
         size = span.stop - span.start
         self.span, self.parent = span, parent
-        self.children = {child: DifferenceCodec(size) for child in children}
-        self.up = DifferenceCodec(size if parent is not None else 0)
-        self.down = DifferenceCodec(size)
+        self.children = {child: DifferenceCodec(size, lean=lean) for child in children}
+        self.up = DifferenceCodec(size if parent is not None else 0, lean=lean)
+        self.down = DifferenceCodec(size, lean=lean)
 
 
 class VectorSum:
     """Sums of one quantity as it changes. An exact sum resets the codecs' references."""
 
     def __init__(self, group: Group, size: int) -> None:
-        self._group, self._size = group, size
+        self._group, lean = group, size > _LONGEST_WITH_FULL_HISTORY
         peers, count = group.graph.peers, slice_count(group.graph, size)
         if count == 0:
-            self._slices = [_Slice(slice(0, size), group.parent, group.children)]
+            self._slices = [_Slice(slice(0, size), group.parent, group.children, lean)]
             return
         # Each peer starts with its successor, so that they do not all send to one at once.
         first = peers.index(group.me) + 1
@@ -71,12 +70,15 @@ class VectorSum:
         others = tuple(peers[i] for i in order[:-1])
         spans = {i: slice(size * i // count, size * (i + 1) // count) for i in order if i < count}
         self._slices = [
-            _Slice(span, None, others) if peers[i] == group.me else _Slice(span, peers[i], ())
+            _Slice(span, None, others, lean) if peers[i] == group.me else _Slice(span, peers[i], (), lean)
             for i, span in spans.items()
         ]
 
     async def add(self, vector: Vector, notes: Notes, bits: int, *, spread: bool = True) -> Total:
-        """Without `spread`, only the norm and the notes come back, at half the cost."""
+        """The total takes the place of `vector`.
+
+        Without `spread`, only the norm and the notes come back, at half the cost.
+        """
         group = self._group
         channel = Channel.RELIABLE if bits == EXACT else Channel.CHEAP
         totals: dict[_Slice, bytes] = {}
@@ -90,7 +92,6 @@ class VectorSum:
                 for child in part.children:
                     group.send(child, message, channel)
 
-        total = np.empty(self._size if spread else 0)
         headers = []
         for part in reversed(self._slices):  # the order in which the totals tend to arrive
             if part.parent is not None:
@@ -105,9 +106,9 @@ class VectorSum:
                 notes, payload = notes.read(payload)
             if spread:
                 is_root = part.parent is None
-                total[part.span] = part.down.held if is_root else part.down.decode(payload)
+                vector[part.span] = part.down.held if is_root else part.down.decode(payload)
         bound, estimate, length = (root_sum_square(column) for column in zip(*headers, strict=True))
-        return Total(total, length, bound, estimate, notes)
+        return Total(vector, length, bound, estimate, notes)
 
     async def _gather(
         self, part: _Slice, partial: Vector, notes: Notes, bits: int, spread: bool
@@ -133,5 +134,5 @@ class VectorSum:
 
 async def average(group: Group, replica: Vector, notes: Notes) -> tuple[Vector, Notes]:
     """The exact mean of the replicas."""
-    total = await VectorSum(group, replica.size).add(replica, notes, EXACT)
+    total = await VectorSum(group, replica.size).add(replica.copy(), notes, EXACT)
     return total.vector / group.size, total.notes

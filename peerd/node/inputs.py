@@ -114,7 +114,9 @@ def _given(objective: Guarded, *known: bytes) -> tuple[Objective, str]:
     value, gradient = objective.value_and_gradient(
         np.zeros(objective.dimension) if start is None else start
     )
-    return objective, _digest(*known, repr(value).encode(), gradient.tobytes())
+    fractions, exponents = np.frexp(np.append(gradient, value))
+    rounded = fractions.astype(np.float32)  # so that another CPU's last bits do not count
+    return objective, _digest(*known, rounded.tobytes(), exponents.tobytes())
 
 
 def _hash_file(path: Path) -> bytes:

@@ -62,6 +62,7 @@ class Peer:
         self._terms: Terms | None = None
         self._finished: Snapshot | None = None
         self._result: Result | None = None
+        self._accuracy: float | None = None
         self._tree = graph.spanning_tree()
         self._warned: set[str] = set()
         self._chores: list[asyncio.Task[None]] = []
@@ -187,18 +188,17 @@ class Peer:
     async def _finish(self, snapshot: Snapshot, stored: Checkpoint | None = None) -> None:
         if self._result is not None:
             return
-        self._finished, self._terms, self.progress = snapshot, snapshot.terms, snapshot.progress()
+        self._terms, self.progress = snapshot.terms, snapshot.progress()
         source, terms, x = self._source, snapshot.terms, self.progress.x
+        self._finished, self._accuracy = snapshot, stored.accuracy if stored else None
+        if stored is None:  # stored terms may prove stale, so no objective is built from them yet
+            self._accuracy = await self._compute(lambda: source.accuracy(terms, x))
         model = await self._compute(lambda: source.model(terms, x))
-        # Before the greeting no objective may be built, as the terms could turn out to be stale.
-        accuracy = (
-            stored.accuracy if stored else await self._compute(lambda: source.accuracy(terms, x))
-        )
         self.ledger.freeze(stored.account if stored else None)
-        result = self._summary().finished(snapshot, model, accuracy)
+        result = self._summary().finished(snapshot, model, self._accuracy)
         await self._disk(lambda: self._store.write_result(result))
         if stored is None:
-            await self._save(accuracy)
+            await self._save()
         self._result, self.network.has_result = result, True
 
     async def _abandon(
@@ -223,9 +223,9 @@ class Peer:
             return self._finished
         return Snapshot.of(self._origin, self._terms, self.progress)
 
-    async def _save(self, accuracy: float | None = None) -> None:
+    async def _save(self) -> None:
         if (snapshot := self._snapshot()) is not None:
-            checkpoint = Checkpoint(snapshot, self.ledger.account(), accuracy)
+            checkpoint = Checkpoint(snapshot, self.ledger.account(), self._accuracy)
             await self._disk(lambda: self._store.save(checkpoint))
 
     async def _save_regularly(self) -> None:
@@ -241,6 +241,9 @@ class Peer:
 
     async def _leave_unless_needed(self) -> None:
         await asyncio.sleep(_STAY_S)
+        # With everyone there, the greeting will come, however long one of them takes to load.
+        while not self.network.liveness.missing(self.network.view.dead_edges):
+            await asyncio.sleep(1.0)
         if not self.network.patient:
             self._log.warning(
                 "giving the stored result of this finished run again, without having heard from "

@@ -74,7 +74,7 @@ class Snapshot(msgspec.Struct, frozen=True, kw_only=True):
 
     origin: Origin
     terms: Terms | None
-    x: bytes
+    x: memoryview  # of the replica itself, since a copy would be held all through a save
     iterations: int
     rounds: int
     syncs: int
@@ -86,11 +86,11 @@ class Snapshot(msgspec.Struct, frozen=True, kw_only=True):
 
     @classmethod
     def of(cls, origin: Origin, terms: Terms | None, progress: Progress) -> "Snapshot":
-        return cls(origin=origin, terms=terms, **{**vars(progress), "x": to_bytes(progress.x)})
+        return cls(origin=origin, terms=terms, **{**vars(progress), "x": progress.x.astype("<f8", copy=False).data.cast("B")})
 
     def progress(self) -> Progress:
         fields = {name: getattr(self, name) for name in Progress.__dataclass_fields__}
-        return Progress(**{**fields, "x": from_bytes(self.x)})
+        return Progress(**{**fields, "x": from_bytes(bytes(self.x))})
 
 
 class Account(msgspec.Struct, kw_only=True):

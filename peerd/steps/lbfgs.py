@@ -12,7 +12,7 @@ from peerd.steps.base import Trial
 from peerd.steps.line_search import LineSearch
 from peerd.vectors import Vector, norm
 
-_HISTORY_BYTES = 2**29
+_HISTORY_BYTES = 2**28
 
 
 def default_memory(dimension: int) -> int:
@@ -57,12 +57,11 @@ class LbfgsStep:
         return self._pairs[: self._stored].reshape(-1, self._pairs.shape[2])
 
     def _remember(self, x: Vector, gradient: Vector, old_x: Vector, old_gradient: Vector) -> None:
-        length = norm(x - old_x)
-        if length == 0:
+        if np.array_equal(x, old_x):
             return
         slot = self._stored % self._memory
         s, y = self._pairs[slot]
-        np.subtract(x, old_x, out=s)
+        length = norm(np.subtract(x, old_x, out=s))
         np.subtract(gradient, old_gradient, out=y)
         # s·y is known exactly from the slopes, so the codec's error along s can be removed.
         y += (self._curvature - float(s @ y)) / length / length * s

@@ -9,6 +9,7 @@ from peerd.codecs import EXACT, DifferenceCodec, LatticeCodec
 
 CODECS = {
     **{f"{bits} bits": lambda size, bits=bits: DifferenceCodec(size, bits) for bits in range(1, 9)},
+    "lean": lambda size: DifferenceCodec(size, 4, lean=True),
     "exact": lambda size: DifferenceCodec(size, EXACT),
     "lattice": lambda size: LatticeCodec(size, 0.01),
     "no lattice": lambda size: LatticeCodec(size, 0.0),

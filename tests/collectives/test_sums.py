@@ -35,7 +35,7 @@ async def test_all_get_the_same_sum_within_the_measured_bound(topology, peers, s
     for bits in (4, 1, EXACT, 8):
         vectors = rng.normal(size=(peers, size))
         totals = await asyncio.gather(
-            *(s.add(vectors[i], Notes([i, 1.0], [i]), bits) for i, s in enumerate(sums))
+            *(s.add(vectors[i].copy(), Notes([i, 1.0], [i]), bits) for i, s in enumerate(sums))
         )
         assert len({repr((t.vector.tobytes(), t[1:])) for t in totals}) == 1
         total = totals[0]
@@ -53,7 +53,7 @@ async def test_a_peers_traffic_does_not_grow_with_the_mesh():
     for peers in (4, 16):
         members, sent = groups("mesh", peers)
         vector, notes = np.random.default_rng(0).normal(size=7850), Notes([0.0] * 5, [0.0] * 4)
-        await asyncio.gather(*(VectorSum(g, 7850).add(vector, notes, 4) for g in members))
+        await asyncio.gather(*(VectorSum(g, 7850).add(vector.copy(), notes, 4) for g in members))
         assert list(sent) == ["CHEAP"]
         per_peer[peers] = sent["CHEAP"] / peers
     assert per_peer[16] <= 1.4 * per_peer[4]

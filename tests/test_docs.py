@@ -1,0 +1,77 @@
+"""The reference names everything that users can set or read."""
+
+import argparse
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import peerd
+from peerd import limits
+from peerd.cli.main import COMMANDS, build_parser
+from peerd.config import NetworkConfig, PeerConfig, ProblemConfig, SolverConfig
+from peerd.data import FileOptions
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def named_in(heading):
+    """The first word of each piece of code in a section of the reference."""
+    text = (ROOT / "docs" / "reference.md").read_text()
+    section = text.split(f"\n### {heading}\n")[1].split("\n##")[0]
+    return {code.split()[0] for code in re.findall(r"`([^`]+)`", section)}
+
+
+@pytest.mark.parametrize(
+    ("heading", "table"),
+    [
+        ("[problem]", ProblemConfig),
+        ("[problem]", FileOptions),
+        ("[solver]", SolverConfig),
+        ("[network]", NetworkConfig),
+        ("[[peer]]", PeerConfig),
+    ],
+)
+def test_every_setting(heading, table):
+    assert set(table.__struct_fields__) <= named_in(heading)
+
+
+@pytest.mark.parametrize("command", [None, *COMMANDS])
+def test_every_flag(command):
+    actions = [a for a in build_parser(command)._actions if a.help != argparse.SUPPRESS]
+    flags = {flag for action in actions for flag in action.option_strings} - {"-h", "--help"}
+    assert flags <= named_in(f"peerd {command or ''}".strip())
+
+
+def test_every_output_field(site):
+    shard = np.arange(12.0).reshape(6, 2) ** 2, np.arange(6) % 2
+    peerd.run_swarm([shard, shard], out=site.folder / "out")
+    site.ids = [1, 2]
+
+    def keys(record):
+        return set(record).union(*(keys(v) for v in record.values() if isinstance(v, dict)))
+
+    assert set(site.model()) <= named_in("model.npz")
+    assert keys(site.result()) <= named_in("result.json")
+    assert set(site.rounds()[0]) <= named_in("rounds.jsonl")
+
+
+def test_the_api_page_names_the_api_and_its_example_runs(capsys):
+    text = (ROOT / "docs" / "python.md").read_text()
+    assert all(re.search(rf"`(await )?{name}\b", text) for name in peerd.__all__)
+    exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], {})
+    assert capsys.readouterr().out.startswith("1 1.0986")  # log 3
+
+
+def test_every_limit_is_stated():
+    text = (ROOT / "docs" / "faults.md").read_text()
+    for name, value in vars(limits).items():
+        assert not name.isupper() or f"| {value:,} " in text, name
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+        assert (page.parent / target).exists(), target

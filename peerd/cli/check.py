@@ -8,12 +8,14 @@ from peerd.cli.daemon import add_peer_arguments, allow_many_files
 from peerd.config import Address, Config, load_config
 from peerd.errors import PeerLostError
 from peerd.log import get_logger
+from peerd.node.daemon import bind_address
 from peerd.node.inputs import build_graph, build_source
 from peerd.transport.keys import Keys, load_keys
 from peerd.transport.links import Channel
 from peerd.transport.probe import REACHABLE, probe
 
 _TIMEOUT_S = 4.0
+_AT_ONCE = 64  # each probe takes two threads and a dozen descriptors
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,10 +33,8 @@ def main(args: argparse.Namespace) -> int:
     source = build_source(config, args.id, args.data, log)
     source.load()
     print("data: ok" + ("" if source.rows is None else f", {source.rows:,} rows"))
-    port = config.addresses[args.id].port
-    keys = load_keys(
-        config, args.id, args.key, Address.parse(args.bind, "--bind", port) if args.bind else None
-    )
+    bind = bind_address(args.bind, config.addresses[args.id].port) if args.bind else None
+    keys = load_keys(config, args.id, args.key, bind)
     print("key: ok" if keys else "key: none, so nothing is encrypted")
     if args.offline or asyncio.run(_try_neighbours(config, args.id, neighbours, keys)):
         return 0
@@ -47,7 +47,13 @@ async def _try_neighbours(
     targets = [
         (peer, config.addresses[peer], channel) for peer in neighbours for channel in Channel
     ]
-    verdicts = await asyncio.gather(*(probe(me, *target, keys, _TIMEOUT_S) for target in targets))
+    turns = asyncio.Semaphore(_AT_ONCE)
+
+    async def in_turn(peer: int, address: Address, channel: Channel) -> str:
+        async with turns:
+            return await probe(me, peer, address, channel, keys, _TIMEOUT_S)
+
+    verdicts = await asyncio.gather(*(in_turn(*target) for target in targets))
     for (peer, (host, port), channel), verdict in zip(targets, verdicts, strict=True):
         where = Address(host, port + channel)
         print(f"peer {peer}, {channel.name.lower()} channel, {where}: {verdict}")

@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 
 from peerd.cli.template import add_problem_arguments, peers_toml, problem_settings
-from peerd.config import parse_config
+from peerd.config import Address, parse_config
 from peerd.errors import InputError
 from peerd.files import writing
 from peerd.transport.keys import create_key
@@ -19,13 +19,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--hosts", required=True, metavar="HOST:PORT,...", help="the peers, who get the ids 1, 2, …"
     )
     add("--data", required=True, metavar="FILE", help="each peer's file, such as 'shard-{id}.csv'")
+    add("--first-id", type=int, default=1, metavar="ID", help="number the peers from this id")
     add_problem_arguments(parser)
 
 
 def main(args: argparse.Namespace) -> int:
     folder, problem = args.folder, {"data": args.data, **problem_settings(args)}
     hosts = [host.strip() for host in args.hosts.split(",") if host.strip()]
-    peers = [{"id": i, "address": host} for i, host in enumerate(hosts, 1)]
+    if not hosts:
+        raise InputError("--hosts needs at least one HOST:PORT")
+    for host in hosts:
+        Address.parse(host, "--hosts")
+    peers = [{"id": i, "address": host} for i, host in enumerate(hosts, args.first_id)]
     path = folder / "peers.toml"
     config = parse_config(tomllib.loads(peers_toml(problem, peers)), path)
     keys = {i: Path("keys", f"peer-{i}.key") for i in config.peers}
@@ -44,7 +49,7 @@ def main(args: argparse.Namespace) -> int:
         data = shlex.quote(args.data.replace("{id}", str(i)))
         print(
             f"\nOn {address.host}, with the ports {address.port} and {address.port + 1} open:\n"
-            f"  copy  peers.toml and {keys[i]} to the folder where {data} is found\n"
+            f"  copy  peers.toml and {keys[i]} (still under keys/) to the folder with {data}\n"
             f"  run   peerd --id {i} --peers peers.toml"
         )
     return 0

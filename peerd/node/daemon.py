@@ -10,6 +10,7 @@ from typing import Any
 from peerd.algorithm.run import Round
 from peerd.collectives.network import Network
 from peerd.config import Address, Config
+from peerd.errors import InputError
 from peerd.log import get_logger
 from peerd.node.inputs import build_graph, build_source
 from peerd.node.peer import Peer
@@ -17,6 +18,7 @@ from peerd.node.status import Status
 from peerd.node.store import FolderStore, Store
 from peerd.node.worker import Worker
 from peerd.transport.keys import load_keys
+from peerd.transport.resolve import look_up
 from peerd.transport.sockets import SocketLinks
 
 
@@ -39,6 +41,16 @@ def http_address(text: str, key: str) -> Address:
     return Address.parse(f"127.0.0.1:{text}" if text.isdigit() else text, key)
 
 
+def bind_address(text: str, default_port: int) -> Address:
+    """A name is looked up now: whoever names an interface does not mean all of them."""
+    address = Address.parse(text, "--bind", default_port)
+    if address.ip is not None:
+        return address
+    if not (found := look_up(address)):
+        raise InputError(f"--bind: the name {address.host} does not resolve; give an IP address")
+    return found[0]
+
+
 @contextlib.contextmanager
 def open_peer(config: Config, me: int, site: Site) -> Iterator[Peer]:
     """Check all that can be checked alone, then open the sockets. Needs a running event loop."""
@@ -46,7 +58,7 @@ def open_peer(config: Config, me: int, site: Site) -> Iterator[Peer]:
     log = get_logger(peer=me)
     graph = build_graph(config, log)
     source = build_source(config, me, site.data, log, split=site.split)
-    bind = Address.parse(site.bind, "--bind", config.addresses[me].port) if site.bind else None
+    bind = bind_address(site.bind, config.addresses[me].port) if site.bind else None
     http = http_address(site.http, "--http") if site.http else None
     keys = load_keys(config, me, site.key, bind)
     with contextlib.ExitStack() as stack:

@@ -47,8 +47,9 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
             return f"waiting for {', '.join(self.missing[:8])}{more}"
         if self.phase == "done":
             return "finished; waiting for the others to save the result"
-        if self.loss is None or self.phase == "wait":
-            return "greeting" + "".join(f"; waiting for {peer}" for peer in self.awaiting)
+        if self.loss is None or self.gradient_norm is None or self.phase == "wait":
+            doing = "greeting" if self.phase == "wait" else "in the first round"
+            return doing + "".join(f"; waiting for {peer}" for peer in self.awaiting)
         return (
             f"round {self.round}  loss {self.loss:.9g}  gradient {self.gradient_norm:.2e}  "
             f"syncs {self.syncs}  sent {human_bytes(sum(self.bytes_sent.values()))}"

@@ -1,6 +1,7 @@
 """CURVE keys: making, storing and reading them."""
 
 import os
+import stat
 import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,6 +13,7 @@ from peerd.config import Address, Config
 from peerd.data import decode_text
 from peerd.errors import InputError
 from peerd.files import writing
+from peerd.log import get_logger
 
 _FORMAT = 1
 
@@ -49,8 +51,8 @@ def read_secret(path: Path) -> bytes:
         raise InputError(
             f"cannot read the secret key {path}: {error.strerror}. Copy it there or pass --key"
         ) from error
-    except tomllib.TOMLDecodeError:
-        fields = {}  # the parser's message could quote the secret
+    except (InputError, ValueError):
+        fields = {}  # the decoder's or the parser's message could quote the secret
     if fields.get("format", _FORMAT) != _FORMAT:
         raise InputError(f"{path} was written by a later peerd; upgrade this one")
     if not _is_key(fields.get("secret_key")):
@@ -86,6 +88,8 @@ def load_keys(config: Config, peer_id: int, path: Path | None, bind: Address | N
         raise InputError(
             f"the key {path} does not match peer {peer_id}'s public_key in {config.path}{whose}"
         )
+    if path.stat().st_mode & stat.S_IROTH:  # not the group: a container may get its key that way
+        get_logger(peer=peer_id).warning(f"every user can read the secret key {path}; chmod 600 it")
     return Keys(secret, {peer: key for key, peer in owners.items()})
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 
 import zmq
 
@@ -18,7 +19,7 @@ async def probe(
     me: int, peer: int, address: Address, channel: Channel, keys: Keys | None, timeout_s: float
 ) -> str:
     """Return REACHABLE, or a verdict with its reason."""
-    verdict = f"unreachable: the name {address.host} does not resolve"
+    verdicts = []
     with contextlib.suppress(TimeoutError):
         for host, port in await asyncio.wait_for(resolve(address), timeout_s):
             target = Address(host, port + channel)
@@ -26,8 +27,14 @@ async def probe(
                 me, peer, target, channel, keys, timeout_s
             )
             if verdict == REACHABLE:
-                break
-    return verdict
+                return verdict
+            verdicts.append(verdict)
+    # Of a name's addresses, the one that got furthest says most.
+    return min(
+        verdicts,
+        key=lambda verdict: (verdict.startswith("unreachable"), verdict.startswith("refused")),
+        default=f"unreachable: the name {address.host} does not resolve",
+    )
 
 
 async def _knock(target: Address, timeout_s: float) -> str | None:
@@ -38,8 +45,8 @@ async def _knock(target: Address, timeout_s: float) -> str | None:
         return "refused: nothing listens there; is the peer running?"
     except TimeoutError:
         return "unreachable: no answer; is a firewall in the way?"
-    except OSError as error:
-        return f"unreachable: {error.strerror}"
+    except OSError as error:  # asyncio replaces `strerror` with the address
+        return f"unreachable: {os.strerror(error.errno) if error.errno else error}"
     writer.close()
     return None
 

@@ -18,14 +18,15 @@ async def resolve(address: Address) -> list[Address]:
         return [Address(str(address.ip), address.port)]
     answer: concurrent.futures.Future[list[Address]] = concurrent.futures.Future()
     answer.set_running_or_notify_cancel()
-
-    def look_up() -> None:
-        try:
-            found = socket.getaddrinfo(address.host, None, type=socket.SOCK_STREAM)
-        except (OSError, UnicodeError):
-            found = []
-        hosts = sorted({str(entry[4][0]) for entry in found}, key=lambda host: (":" in host, host))
-        answer.set_result([Address(host, address.port) for host in hosts])
-
-    threading.Thread(target=look_up, daemon=True).start()
+    threading.Thread(target=lambda: answer.set_result(look_up(address)), daemon=True).start()
     return await asyncio.wrap_future(answer)
+
+
+def look_up(address: Address) -> list[Address]:
+    """`resolve` for a name, blocking."""
+    try:
+        found = socket.getaddrinfo(address.host, None, type=socket.SOCK_STREAM)
+    except (OSError, UnicodeError):
+        return []
+    hosts = sorted({str(entry[4][0]) for entry in found}, key=lambda host: (":" in host, host))
+    return [Address(host, address.port) for host in hosts]

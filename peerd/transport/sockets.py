@@ -108,6 +108,8 @@ class SocketLinks:
             advice = "If this machine has another address than the others dial, pass --bind"
             if error.errno == errno.EADDRINUSE:
                 advice = f"Is peer {self._me} running already? It needs its port and the next one"
+            elif error.errno == errno.EACCES:
+                advice = "Choose a port above 1023"
             raise InputError(
                 f"cannot listen on {local}: {zmq.strerror(error.errno or 0)}. {advice}"
             ) from error
@@ -132,7 +134,8 @@ class SocketLinks:
         while not (found := await resolve(address)):
             self._trouble[peer] = Trouble(f"the name {address.host} does not resolve", ours=False)
             await asyncio.sleep(_RETRY_S)
-        host, port = found[self._attempts[peer] % len(found)]
+        attempt = self._attempts[peer]
+        host, port = found[attempt % len(found)]
         self._attempts[peer] += 1
         self._trouble[peer] = None
         for socket in self._dialled.pop(peer, ()):
@@ -140,7 +143,7 @@ class SocketLinks:
         dealer, subscriber = self._reactor.socket(zmq.DEALER), self._reactor.socket(zmq.SUB)
         self._dialled[peer] = dealer, subscriber
         dealer.immediate = True  # queue nothing for an absent peer
-        on_handshake = functools.partial(self._on_handshake, peer, dealer)
+        on_handshake = functools.partial(self._on_handshake, peer, dealer, attempt)
         self._reactor.monitor(dealer, reactor.HANDSHAKE_EVENTS, on_handshake)
         topic = msgpack.packb(self._me)
         subscriber.subscribe(topic)
@@ -151,9 +154,12 @@ class SocketLinks:
             lambda: self._listener.on_frame(subscriber.recv()[len(topic) :], Channel.CHEAP, peer),
         )
 
-    def _on_handshake(self, peer: int, dealer: Socket, event: int, value: int) -> None:
+    def _on_handshake(
+        self, peer: int, dealer: Socket, attempt: int, event: int, value: int
+    ) -> None:
         self._trouble[peer] = reactor.handshake_trouble(event, value, self._keys)
         if self._trouble[peer] is None:
+            self._attempts[peer] = attempt  # of a name's addresses, try this one first again
             reactor.readable(dealer)  # makes the socket notice its new connection
             self._listener.on_connected(peer, Channel.RELIABLE)
         elif event != zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL:

@@ -14,6 +14,7 @@ from pathlib import Path
 import msgspec
 
 from peerd.cli import logs
+from peerd.cli.signals import on_stop_signal
 from peerd.config import Address, Config, load_config
 from peerd.errors import PeerdError
 from peerd.log import Logger, get_logger
@@ -119,8 +120,7 @@ def _stop_on_signals(life: asyncio.Task[object], peer: Peer, *, launched: bool) 
         loop.remove_reader(0)
         stop(signal.SIGTERM)
 
-    for number in (signal.SIGINT, signal.SIGTERM):
-        loop.add_signal_handler(number, stop, number)
+    on_stop_signal(stop)
     if launched:  # the launcher never writes to this pipe; it closes however the launcher dies
         loop.add_reader(0, orphaned)
 

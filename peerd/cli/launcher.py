@@ -9,6 +9,8 @@ import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from peerd.cli.signals import on_stop_signal
+
 _THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "BLIS")
 # After a failure the peers tell each other and leave by themselves, unless one was killed.
 _GRACE_S, _KILL_S = 6.0, 5.0
@@ -54,8 +56,7 @@ async def launch(arguments: Mapping[int, list[str]], on_event: OnEvent) -> int:
         elif code:
             stop(code, _GRACE_S)
 
-    for number in (signal.SIGINT, signal.SIGTERM):
-        loop.add_signal_handler(number, stop, 128 + number, 0.0, number)
+    on_stop_signal(lambda number: stop(128 + number, 0.0, number))
     followers = []
     try:
         for peer, own in arguments.items():

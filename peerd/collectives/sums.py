@@ -47,7 +47,9 @@ def slice_count(graph: Graph, size: int) -> int:
 
 
 class _Slice:
-    def __init__(self, span: slice, parent: int | None, children: tuple[int, ...], lean: bool) -> None:
+    def __init__(
+        self, span: slice, parent: int | None, children: tuple[int, ...], lean: bool
+    ) -> None:
         size = span.stop - span.start
         self.span, self.parent = span, parent
         self.children = {child: DifferenceCodec(size, lean=lean) for child in children}
@@ -70,7 +72,9 @@ class VectorSum:
         others = tuple(peers[i] for i in order[:-1])
         spans = {i: slice(size * i // count, size * (i + 1) // count) for i in order if i < count}
         self._slices = [
-            _Slice(span, None, others, lean) if peers[i] == group.me else _Slice(span, peers[i], (), lean)
+            _Slice(span, None, others, lean)
+            if peers[i] == group.me
+            else _Slice(span, peers[i], (), lean)
             for i, span in spans.items()
         ]
 

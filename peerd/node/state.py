@@ -86,7 +86,11 @@ class Snapshot(msgspec.Struct, frozen=True, kw_only=True):
 
     @classmethod
     def of(cls, origin: Origin, terms: Terms | None, progress: Progress) -> "Snapshot":
-        return cls(origin=origin, terms=terms, **{**vars(progress), "x": progress.x.astype("<f8", copy=False).data.cast("B")})
+        return cls(
+            origin=origin,
+            terms=terms,
+            **{**vars(progress), "x": progress.x.astype("<f8", copy=False).data.cast("B")},
+        )
 
     def progress(self) -> Progress:
         fields = {name: getattr(self, name) for name in Progress.__dataclass_fields__}

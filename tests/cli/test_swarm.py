@@ -1,5 +1,6 @@
 import re
 import signal
+import time
 
 import numpy as np
 import pandas as pd
@@ -83,3 +84,15 @@ def test_no_process_is_left_behind(site, victim, number, code):
 )
 def test_mistakes(site, arguments, message):
     assert message in site.peerd(*arguments).finish(2)
+
+
+def test_ctrl_c_held_down_ends_a_peer_cleanly(site):
+    problems.write_quadratics(site.folder, problems.quadratics(2))
+    site.configure(2, problems.QUADRATIC)
+    peer = site.start(1)
+    peer.wait_for("waiting for")
+    while peer.poll() is None:
+        peer.send_signal(signal.SIGINT)
+        time.sleep(0.0002)
+    peer.finish(130)
+    assert site.result()["status"] == "interrupted"

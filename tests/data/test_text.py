@@ -53,7 +53,7 @@ def test_a_byte_order_mark_outranks_the_setting(load):
     ("raw", "settings", "message"),
     [
         (b"", {}, "is empty"),
-        (gzip.compress(b"a,label\n" + b"1,0\n2,1\n" * 99)[:-9], {}, "cut short"),
+        (gzip.compress(b"a,label\n" + b"1,0\n2,1\n" * 99, mtime=0)[:-9], {}, "cut short"),
         ("a,label\n1,0\n".encode("utf-16")[:-1], {}, "not valid utf-16"),
         (b"a,label\n1,0\n2,1\n\0\0\0", {}, "damaged"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", {}, "Excel workbook"),

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from tests.support.proxy import Proxy
 
 from tests.support import problems
 from tests.support.problems import GATED
 from tests.support.processes import wait_until
+from tests.support.proxy import Proxy
 
 SOLVER = {"tolerance": 1e-9, "checkpoint_interval": 0.05}
 

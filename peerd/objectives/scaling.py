@@ -23,7 +23,7 @@ _WELL_SCALED = 20.0
 
 @dataclass(frozen=True)
 class Scaling:
-    """The solver's variable is a matrix: the weights of the `active` columns, then the intercept."""
+    """The solver's variable is a matrix: the `active` columns' weights, then the intercept."""
 
     rows: int  # of all peers
     mean: Vector

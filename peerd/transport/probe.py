@@ -7,7 +7,7 @@ import os
 import zmq
 
 from peerd.config import Address
-from peerd.transport import reactor
+from peerd.transport import handshake, reactor
 from peerd.transport.keys import Keys
 from peerd.transport.links import Channel
 from peerd.transport.resolve import resolve
@@ -54,17 +54,16 @@ async def _knock(target: Address, timeout_s: float) -> str | None:
 async def _shake_hands(
     me: int, peer: int, target: Address, channel: Channel, keys: Keys | None, timeout_s: float
 ) -> str:
-    verdict = "unreachable: the port is open, but no peer answers"
-    events: asyncio.Queue[tuple[int, int]] = asyncio.Queue()
-    with contextlib.closing(reactor.Reactor()) as sockets, contextlib.suppress(TimeoutError):
+    events: asyncio.Queue[int] = asyncio.Queue()
+    with contextlib.closing(reactor.Reactor()) as sockets:
         socket = sockets.socket(zmq.SUB if channel is Channel.CHEAP else zmq.DEALER)
-        sockets.monitor(socket, reactor.HANDSHAKE_EVENTS, lambda *event: events.put_nowait(event))
+        sockets.monitor(socket, handshake.EVENTS, events.put_nowait)
         reactor.connect(socket, target, keys, me, peer)
-        for _ in range(5):  # a hang-up can overtake the message that explains it
-            event, value = await asyncio.wait_for(events.get(), timeout_s)
-            if (trouble := reactor.handshake_trouble(event, value, keys)) is None:
-                return REACHABLE
-            verdict = ("rejecting our key: " if trouble.ours else "failed: ") + trouble.reason
-            if event != zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL:
-                break
-    return verdict
+        try:
+            event = await asyncio.wait_for(events.get(), timeout_s)
+        except TimeoutError:
+            return "unreachable: the port is open, but no peer answers"
+    if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+        return REACHABLE
+    trouble = await handshake.explain(event, target, keys)
+    return ("rejecting our key: " if trouble.ours else "failed: ") + trouble.reason

@@ -10,7 +10,6 @@ import zmq
 from peerd import limits
 from peerd.config import Address
 from peerd.transport.keys import Keys
-from peerd.transport.links import Trouble
 
 Socket = zmq.Socket[bytes]
 
@@ -31,12 +30,6 @@ _OPTIONS = {
     zmq.TCP_KEEPALIVE_IDLE: 60,
     zmq.BACKLOG: limits.MAX_PEERS,
 }
-HANDSHAKE_EVENTS = (
-    zmq.EVENT_HANDSHAKE_SUCCEEDED
-    | zmq.EVENT_HANDSHAKE_FAILED_AUTH
-    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
-    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
-)
 
 
 class Reactor:
@@ -70,13 +63,13 @@ class Reactor:
         self._loop.add_reader(socket.fileno(), drain)
         self._loop.call_soon(drain)
 
-    def monitor(self, socket: Socket, events: int, on_event: Callable[[int, int], None]) -> None:
+    def monitor(self, socket: Socket, events: int, on_event: Callable[[int], None]) -> None:
         self._serial += 1
         endpoint = f"inproc://monitor-{self._serial}"
         socket.monitor(endpoint, events)
         pipe = self._monitors[socket] = self.socket(zmq.PAIR)
         pipe.connect(endpoint)
-        self.watch(pipe, lambda: on_event(*struct.unpack("=HI", pipe.recv_multipart()[0])))
+        self.watch(pipe, lambda: on_event(*struct.unpack_from("=H", pipe.recv_multipart()[0])))
 
     def discard(self, socket: Socket, linger_ms: int = 0) -> None:
         if pipe := self._monitors.pop(socket, None):
@@ -108,17 +101,3 @@ def connect(socket: Socket, address: Address, keys: Keys | None, me: int, peer: 
         socket.curve_serverkey = keys.public[peer]
     socket.ipv6 = ":" in address.host
     socket.connect(f"tcp://{address}")
-
-
-def handshake_trouble(event: int, value: int, keys: Keys | None) -> Trouble | None:
-    if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-        return None
-    if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
-        return Trouble("it rejects our key, which is not in its peers.toml", ours=True)
-    if value == zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH:
-        if keys is None:
-            return Trouble("it requires a key, and our peers.toml has none", ours=True)
-        return Trouble("it runs without keys, and our peers.toml has them", ours=False)
-    if keys is None:
-        return Trouble("it hangs up: it is no peer, or it requires a key", ours=False)
-    return Trouble("it hangs up: it is no peer, or lacks the key in our peers.toml", ours=False)

@@ -17,7 +17,7 @@ from zmq.utils import z85
 
 from peerd.config import Address
 from peerd.errors import InputError
-from peerd.transport import reactor
+from peerd.transport import handshake, reactor
 from peerd.transport.keys import Keys
 from peerd.transport.links import Channel, Listener, Trouble
 from peerd.transport.reactor import Reactor, Socket
@@ -43,6 +43,7 @@ class SocketLinks:
         self._subscribers: set[int] = set()
         self._dialled: dict[int, tuple[Socket, Socket]] = {}
         self._dialling: dict[int, asyncio.Task[None]] = {}
+        self._inquiries: dict[int, asyncio.Task[None]] = {}
         self._attempts = dict.fromkeys(self._topics, 0)
         self._trouble: dict[int, Trouble | None] = {}
         self._reactor = Reactor()
@@ -88,7 +89,7 @@ class SocketLinks:
         return self._trouble.get(peer)
 
     def close(self) -> None:
-        for task in self._dialling.values():
+        for task in (*self._dialling.values(), *self._inquiries.values()):
             task.cancel()
         self._reactor.close(_FLUSH_MS)
 
@@ -143,8 +144,9 @@ class SocketLinks:
         dealer, subscriber = self._reactor.socket(zmq.DEALER), self._reactor.socket(zmq.SUB)
         self._dialled[peer] = dealer, subscriber
         dealer.immediate = True  # queue nothing for an absent peer
-        on_handshake = functools.partial(self._on_handshake, peer, dealer, attempt)
-        self._reactor.monitor(dealer, reactor.HANDSHAKE_EVENTS, on_handshake)
+        target = Address(host, port)
+        on_handshake = functools.partial(self._on_handshake, peer, dealer, target, attempt)
+        self._reactor.monitor(dealer, handshake.EVENTS, on_handshake)
         topic = msgpack.packb(self._me)
         subscriber.subscribe(topic)
         for socket, channel in ((dealer, Channel.RELIABLE), (subscriber, Channel.CHEAP)):
@@ -155,15 +157,23 @@ class SocketLinks:
         )
 
     def _on_handshake(
-        self, peer: int, dealer: Socket, attempt: int, event: int, value: int
+        self, peer: int, dealer: Socket, target: Address, attempt: int, event: int
     ) -> None:
-        self._trouble[peer] = reactor.handshake_trouble(event, value, self._keys)
-        if self._trouble[peer] is None:
+        if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+            if (inquiry := self._inquiries.pop(peer, None)) is not None:
+                inquiry.cancel()
+            self._trouble[peer] = None
             self._attempts[peer] = attempt  # of a name's addresses, try this one first again
             reactor.readable(dealer)  # makes the socket notice its new connection
             self._listener.on_connected(peer, Channel.RELIABLE)
-        elif event != zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL:
+            return
+        if peer not in self._inquiries or self._inquiries[peer].done():
+            self._inquiries[peer] = asyncio.create_task(self._inquire(peer, target, event))
+        if event != zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL:
             self.redial(peer, _RETRY_S)  # after these, libzmq gives up for good
+
+    async def _inquire(self, peer: int, target: Address, event: int) -> None:
+        self._trouble[peer] = await handshake.explain(event, target, self._keys)
 
     def _read_reliable(self) -> None:
         self._router.recv()  # the routing id, which proves nothing

@@ -1,0 +1,56 @@
+"""The page: one file, with no script and nothing to fetch."""
+
+import base64
+import io
+from typing import Any
+
+import jinja2
+import numpy as np
+from matplotlib.figure import Figure
+
+from peerd.model import Model
+from peerd.node.status import human_bytes
+from peerd.report import charts
+from peerd.report.records import RunRecord
+
+_MOST_COLUMNS, _MOST_CLASSES = 20, 12
+
+
+def render(run: RunRecord) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("peerd.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"bytes": human_bytes, "image": _image, "number": _number}
+    return environment.get_template("page.html").render(
+        run=run, outcome=run.outcome, charts=charts, weights=_weights(run.model)
+    )
+
+
+def _image(figure: Figure) -> str:
+    svg = io.BytesIO()
+    figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+
+
+def _number(value: float | None, form: str = ",") -> str:
+    return "–" if value is None else format(value, form)
+
+
+def _weights(model: Model | None) -> dict[str, Any] | None:
+    if model is None or model.coef is None or model.intercept is None:
+        return None
+    coef, names = np.atleast_2d(model.coef), model.features or []
+    # A binary model has one row, which is for the second class.
+    outputs = ["coefficient"] if model.classes is None else model.classes[-len(coef) :].tolist()
+    largest = np.argsort(-np.abs(coef).max(axis=0), kind="stable")[:_MOST_COLUMNS]
+    return {
+        "columns": len(names),
+        "outputs": outputs[:_MOST_CLASSES],
+        "more_classes": max(0, len(outputs) - _MOST_CLASSES),
+        "rows": [(names[column], coef[:_MOST_CLASSES, column]) for column in largest],
+        "intercept": np.atleast_1d(model.intercept)[:_MOST_CLASSES],
+    }

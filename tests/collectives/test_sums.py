@@ -1,30 +1,13 @@
 import asyncio
-from collections import Counter, defaultdict
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from peerd.codecs import EXACT
-from peerd.collectives.group import Group, Notes
+from peerd.collectives.group import Notes
 from peerd.collectives.sums import VectorSum, average
-from peerd.topology import TOPOLOGIES, Graph
-
-
-def groups(topology, peers):
-    """Groups joined by plain queues, and the bytes sent on each channel."""
-    graph = Graph.connecting(range(peers), TOPOLOGIES[topology](range(peers)))
-    queues, sent = defaultdict(asyncio.Queue), Counter()
-
-    def link(me, other):
-        def send(message, channel):
-            sent[channel.name] += len(message)
-            queues[me, other].put_nowait(message)
-
-        return SimpleNamespace(send=send, receive=queues[other, me].get)
-
-    links = {me: {other: link(me, other) for other in graph.neighbours[me]} for me in graph.peers}
-    return [Group(me, 0, graph, links[me]) for me in graph.peers], sent
+from peerd.topology import TOPOLOGIES
+from tests.support.queues import groups
 
 
 @pytest.mark.parametrize("topology", TOPOLOGIES)

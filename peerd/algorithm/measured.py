@@ -73,7 +73,7 @@ class Measured:
         assert self._base is not None
         base, factor = self._base.x, self._factor
         if self._next is _Next.STEP:
-            return await self._run.compute(lambda: self._step.propose(x, h))
+            return await self._run.compute(lambda: self._step.propose(x, h), self._step.operations)
         if self._next is _Next.RETRY:
             return base + factor * (x - base)
         return base.copy() if self._next is _Next.REST else base

@@ -21,9 +21,12 @@ BLOW_UP = 1e8
 
 
 class Compute(Protocol):
-    """Runs a job off the event loop, after those handed to it earlier."""
+    """Runs a job off the event loop, after those handed to it earlier.
 
-    def __call__(self, job: Callable[[], T], /) -> Awaitable[T]: ...
+    One that is known to take few `operations` (multiply-adds) may run on the loop instead.
+    """
+
+    def __call__(self, job: Callable[[], T], operations: float = ..., /) -> Awaitable[T]: ...
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,8 @@ class Run:
         self.group, self.settings, self.progress, self.compute = group, settings, progress, compute
         self.gradient_s = 0.0
         self._objective, self._on_round = objective, on_round
+        # A user's objective may block at any call, so only the built-in ones have a figure.
+        self._operations: float = getattr(objective, "operations", math.inf)
         self._latest: Local | None = None
 
     @property
@@ -103,7 +108,7 @@ class Run:
         if self._latest is None or self._latest.x is not x:
             clock = asyncio.get_running_loop().time
             began = clock()
-            self._latest = await self.compute(lambda: self._evaluate(x))
+            self._latest = await self.compute(lambda: self._evaluate(x), self._operations)
             self.gradient_s += clock() - began
         return self._latest
 

@@ -105,15 +105,18 @@ class _Block:
         """Return what follows this block's part of the payload."""
         scale, gain, *weights = self._header.unpack_from(payload)
         end = self._header.size + packed_size(self._held.size, bits)
-        codes = unpack(payload[self._header.size : end], self._held.size, bits)
-        levels = gaussian_levels(bits).take(codes)
+        packed = payload[self._header.size : end]
+        if bits == 4:  # the default: a byte's two levels in one look-up
+            pairs = _level_pairs().take(np.frombuffer(packed, np.uint8))
+            levels = pairs.view(np.float32)[: self._held.size]
+        else:
+            levels = gaussian_levels(bits).take(unpack(packed, self._held.size, bits))
         self._apply(from_short(scale), gain, levels, self._predict(weights))
         return payload[end:]
 
     def _predict(self, weights: Sequence[float]) -> Singles:
-        predicted: Singles = self._changes[0] * weights[0]
-        for row in range(1, self._history):
-            predicted += self._changes[row] * weights[row]
+        terms = self._changes * np.array(weights, np.float32)[:, None]
+        predicted: Singles = functools.reduce(np.add, terms)  # in this order on every CPU
         return predicted
 
     def _apply(self, scale: float, gain: float, levels: Singles, predicted: Singles) -> None:
@@ -136,6 +139,11 @@ def gaussian_levels(bits: int) -> Singles:
         levels = -np.diff(np.exp(-(edges**2) / 2)) / math.sqrt(2 * math.pi) / mass
     # Rounding removes what differs between mathematics libraries.
     return np.asarray(np.round(levels * 2**16) / 2**16, np.float32)
+
+
+@functools.cache
+def _level_pairs() -> NDArray[np.uint64]:
+    return gaussian_levels(4).take(unpack(bytes(range(256)), 512, 4)).view(np.uint64)
 
 
 @functools.cache

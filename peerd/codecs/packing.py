@@ -7,17 +7,19 @@ from numpy.typing import NDArray
 
 Codes = NDArray[np.uint8]
 
+_DOUBLE = struct.Struct(">d")
+
 # For lanes of 8, 16 and 32 bits: the mask of every second lane.
 _LANES = ((8, 0x00FF00FF00FF00FF), (16, 0x0000FFFF0000FFFF), (32, 0x00000000FFFFFFFF))
 
 
 def to_short(value: float) -> int:
     """The upper half of a float64 that is not negative, rounded up: its range in 32 bits."""
-    return -(-int.from_bytes(struct.pack(">d", value)) >> 32)
+    return -(-int.from_bytes(_DOUBLE.pack(value)) >> 32)
 
 
 def from_short(short: int) -> float:
-    value: float = struct.unpack(">d", (short << 32).to_bytes(8))[0]
+    value: float = _DOUBLE.unpack((short << 32).to_bytes(8))[0]
     return value
 
 
@@ -47,10 +49,6 @@ def unpack(payload: bytes | memoryview, count: int, bits: int) -> Codes:
         raise ValueError(f"{raw.size} bytes do not hold {count} codes of {bits} bits")
     if bits == 8:
         return raw
-    if bits == 4:
-        codes = np.empty(2 * raw.size, np.uint8)
-        codes[::2], codes[1::2] = raw & 15, raw >> 4
-        return codes[:count]
     groups = -(-count // 8)
     padded = np.zeros(groups * bits, np.uint8)
     padded[: raw.size] = raw

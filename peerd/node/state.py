@@ -1,9 +1,11 @@
 """The records that peers hand each other in the greeting, and keep in checkpoints."""
 
 import hashlib
+import operator
 
 import msgspec
 import numpy as np
+from msgspec.structs import astuple
 
 from peerd.algorithm.run import Ending, Progress
 from peerd.data import Schema
@@ -97,7 +99,7 @@ class Snapshot(msgspec.Struct, frozen=True, kw_only=True):
         return Progress(**{**fields, "x": from_bytes(bytes(self.x))})
 
 
-class Account(msgspec.Struct, kw_only=True):
+class Account(msgspec.Struct):
     """What one peer has spent on a run, over all its restarts."""
 
     cheap_bytes: int = 0
@@ -109,8 +111,7 @@ class Account(msgspec.Struct, kw_only=True):
     network_s: float = 0.0
 
     def __add__(self, other: "Account") -> "Account":
-        names = self.__struct_fields__
-        return Account(**{name: getattr(self, name) + getattr(other, name) for name in names})
+        return Account(*map(operator.add, astuple(self), astuple(other)))
 
 
 class Checkpoint(msgspec.Struct, frozen=True):

@@ -38,7 +38,7 @@ class Store:
 class FolderStore(Store):
     def __init__(self, folder: Path, log: Logger, *, fresh: bool = False) -> None:
         self._folder, self._log, self._fresh = folder, log, fresh
-        self._checkpoint = folder / "checkpoint"
+        self._checkpoint, self._rounds_path = folder / "checkpoint", folder / "rounds.jsonl"
         self._keep_old = fresh  # until replaced: the checkpoint there may be hours of other work
         self._unfinished = True
         self._rounds: BinaryIO | None = None
@@ -70,11 +70,10 @@ class FolderStore(Store):
         write_checkpoint(self._checkpoint, checkpoint)
 
     def log_round(self, record: dict[str, Any]) -> None:
-        path = self._folder / "rounds.jsonl"
-        with writing(path):
+        with writing(self._rounds_path):
             if self._rounds is None or record["round"] <= self._last_round:
                 self.close()
-                self._rounds = _open_before(path, record["round"])
+                self._rounds = _open_before(self._rounds_path, record["round"])
             self._last_round = record["round"]
             self._rounds.write(msgspec.json.encode(record) + b"\n")
 

@@ -2,12 +2,16 @@
 
 import asyncio
 import concurrent.futures
+import math
 import queue
 import threading
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+
+# A few milliseconds. For less, the way to the thread and back is a fair share of a round.
+_BRIEF_OPERATIONS = 2e7
 
 
 class Worker:
@@ -20,7 +24,9 @@ class Worker:
         self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         threading.Thread(target=self._serve, name=name, daemon=True).start()
 
-    def __call__(self, job: Callable[[], T]) -> asyncio.Future[T]:
+    def __call__(self, job: Callable[[], T], operations: float = math.inf) -> Awaitable[T]:
+        if operations <= _BRIEF_OPERATIONS:
+            return _on_the_loop(job)
         future: concurrent.futures.Future[Any] = concurrent.futures.Future()
 
         def run() -> None:
@@ -40,3 +46,8 @@ class Worker:
         while job := self._jobs.get():
             job()
             del job  # or its vectors would live until the next one
+
+
+async def _on_the_loop(job: Callable[[], T]) -> T:
+    await asyncio.sleep(0)  # a lone peer awaits nothing else, and must still notice a signal
+    return job()

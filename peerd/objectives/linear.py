@@ -27,6 +27,9 @@ class Linear(ABC):
         self._dense = isinstance(matrix, np.ndarray)
         self._penalty = scaling.penalty * (matrix.shape[0] / scaling.rows)
         self.dimension = outputs * scaling.penalty.size
+        # A sparse entry and an exponential each take as long as several dense entries.
+        entries = matrix.size * (1 if self._dense else 10)
+        self.operations = outputs * (2 * entries + 20 * sum(matrix.shape))
         if self._dense:
             for start in range(0, len(matrix), _BLOCK_ROWS):
                 block = matrix[start : start + _BLOCK_ROWS]

@@ -12,7 +12,7 @@ class Quadratic:
 
     def __init__(self, factor: Vector, linear: Vector) -> None:
         self._factor, self._linear = factor, linear
-        self.dimension = linear.size
+        self.dimension, self.operations = linear.size, 2 * factor.size
 
     def value_and_gradient(self, x: Vector) -> tuple[float, Vector]:
         image = self._factor @ x

@@ -15,6 +15,8 @@ class Trial(NamedTuple):
 
 
 class Step(Protocol):
+    operations: float  # about how many multiply-adds `propose` takes
+
     def propose(self, x: Vector, gradient: Vector) -> Vector:
         """The next point to try from the accepted point x. Neither argument is changed."""
 

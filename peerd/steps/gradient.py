@@ -7,6 +7,8 @@ from peerd.vectors import Vector
 class GradientStep:
     """x − γh, where γ is `step_size`."""
 
+    operations = 0.0  # nothing beside the codec, which runs on the event loop anyway
+
     def __init__(self, step_size: float) -> None:
         self._step_size = step_size
 

@@ -24,9 +24,12 @@ class LbfgsStep:
 
     def __init__(self, dimension: int, memory: int | None, first_step_size: float | None) -> None:
         self._memory = memory or default_memory(dimension)
+        self.operations = 6.0 * self._memory * dimension
         # For each slot a move s and a change of gradient y, scaled so that s·y = 1.
         self._pairs = np.empty((self._memory, 2, dimension))
-        self._s_dot_y = np.zeros((self._memory, self._memory))
+        # R⁻¹, where R holds s_i·y_j for each i not younger than j. R is triangular in the order
+        # of age, so the oldest pair leaves its inverse without changing the rest.
+        self._inverse = np.zeros((self._memory, self._memory))
         self._y_dot_y = np.zeros((self._memory, self._memory))
         self._scale = first_step_size
         self.forget()
@@ -69,21 +72,21 @@ class LbfgsStep:
         self._stored += 1
         with_s, with_y = (self._rows() @ y).reshape(-1, 2).T
         used = with_s.size
-        self._s_dot_y[:used, slot] = with_s
+        inverse = self._inverse[:used, :used]
+        inverse[slot] = inverse[:, slot] = 0.0
+        inverse[:, slot] = -(inverse @ with_s)
+        inverse[slot, slot] = 1.0
         self._y_dot_y[:used, slot] = self._y_dot_y[slot, :used] = with_y
-        self._s_dot_y[slot, slot] = 1.0
         self._scale = 1 / float(with_y[slot])
 
     def _correction(self, gradient: Vector, scale: float) -> Vector:
         """H·g − scale·g, where H is the history's inverse Hessian."""
         rows = self._rows()
-        by_age = np.arange(max(0, self._stored - self._memory), self._stored) % self._memory
-        block = np.ix_(by_age, by_age)
-        with_s, with_y = (rows @ gradient).reshape(-1, 2)[by_age].T
-        upper = np.triu(self._s_dot_y[block])
-        inner = np.linalg.solve(upper, with_s)
-        outer = np.linalg.solve(upper.T, inner + scale * (self._y_dot_y[block] @ inner - with_y))
-        weights = np.empty((by_age.size, 2))
-        weights[by_age, 0], weights[by_age, 1] = outer, -scale * inner
-        correction: Vector = weights.reshape(-1) @ rows
+        weights = rows @ gradient
+        with_s, with_y, used = weights[::2], weights[1::2], len(rows) // 2
+        inverse = self._inverse[:used, :used]
+        inner = inverse @ with_s
+        weights[::2] = (inner + scale * (self._y_dot_y[:used, :used] @ inner - with_y)) @ inverse
+        weights[1::2] = -scale * inner
+        correction: Vector = weights @ rows
         return correction

@@ -126,7 +126,7 @@ class Swarm:
             self.wires.fired["last bit"] += 1
             return vector * (1 + rng.integers(-1, 2, vector.size) * 2.0**-52)
 
-        async def compute(job):
+        async def compute(job, operations=None):
             result = job()
             is_gradient = isinstance(result, Local)
             await asyncio.sleep(self.gradient_s.get(me, 0.001) if is_gradient else 0)

@@ -94,7 +94,7 @@ def trace(parts, starts, *, link_error=None, own_error=None, period=None, graph=
     config = SolverConfig(method="paper", tolerance=0, **solver)
     assert len(starts) == 1 or period or config.r == 0
 
-    async def compute(job):
+    async def compute(job, operations):
         return job()
 
     async def peer(group, part):

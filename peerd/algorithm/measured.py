@@ -46,7 +46,7 @@ class Measured:
         self._next_bits = _FIRST_BITS
         self._next, self._factor = _Next.SYNC, 1.0
         self._base: Local | None = None  # the last accepted point
-        self._base_loss = self._zero = 0.0
+        self._base_loss = self._zero = self._error = 0.0
         self._afresh = False  # the move under trial came from an exact gradient and no history
         self._watch = StallWatch()
 
@@ -59,7 +59,7 @@ class Measured:
         total = await self._sum.add(self._rotation.forward(local.gradient), notes, bits)
         if not math.isfinite(total.norm + total.error_bound + total.notes.sums[0]):
             raise run.diverged("the sum of the gradients overflowed")
-        error = total.error_bound if self._proven else total.error_estimate
+        error = self._error = total.error_bound if self._proven else total.error_estimate
         self._next = self._decide(local, total, error)
         if is_round:
             run.record(total.notes.sums[0], total.norm, error, bits, self._next is _Next.SYNC)
@@ -73,7 +73,8 @@ class Measured:
         assert self._base is not None
         base, factor = self._base.x, self._factor
         if self._next is _Next.STEP:
-            return await self._run.compute(lambda: self._step.propose(x, h), self._step.operations)
+            step, error = self._step, self._error
+            return await self._run.compute(lambda: step.propose(x, h, error), step.operations)
         if self._next is _Next.RETRY:
             return base + factor * (x - base)
         return base.copy() if self._next is _Next.REST else base

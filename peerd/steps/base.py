@@ -17,8 +17,11 @@ class Trial(NamedTuple):
 class Step(Protocol):
     operations: float  # about how many multiply-adds `propose` takes
 
-    def propose(self, x: Vector, gradient: Vector) -> Vector:
-        """The next point to try from the accepted point x. Neither argument is changed."""
+    def propose(self, x: Vector, gradient: Vector, error: float = 0.0) -> Vector:
+        """The next point to try from the accepted point x. Neither vector is changed.
+
+        `error` estimates the norm of the gradient's error.
+        """
 
     def review(self, trial: Trial) -> float:
         """Return 1 to accept the move, 0 to give it up, or a factor to try it again with.

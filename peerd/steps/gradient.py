@@ -12,7 +12,7 @@ class GradientStep:
     def __init__(self, step_size: float) -> None:
         self._step_size = step_size
 
-    def propose(self, x: Vector, gradient: Vector) -> Vector:
+    def propose(self, x: Vector, gradient: Vector, error: float = 0.0) -> Vector:
         return x - self._step_size * gradient
 
     def review(self, trial: Trial) -> float:

@@ -5,6 +5,7 @@ recursion would make a call and a temporary vector for each row.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +13,20 @@ from peerd.steps.base import Trial
 from peerd.steps.line_search import LineSearch
 from peerd.vectors import Vector, norm
 
-_HISTORY_BYTES = 2**28
+_HISTORY_BYTES, _CACHED_BYTES = 2**28, 2**25
+_MOST_OVERLAP, _MOST_ASYMMETRY = 0.95, 0.1
 
 
 def default_memory(dimension: int) -> int:
-    return max(3, min(30, _HISTORY_BYTES // (16 * dimension)))
+    """More pairs always save rounds, but beyond 30 only while passes over them are cheap."""
+    wanted = max(30, min(100, _CACHED_BYTES // (16 * dimension)))
+    return max(3, min(wanted, _HISTORY_BYTES // (16 * dimension)))
+
+
+class _Point(NamedTuple):
+    x: Vector
+    gradient: Vector
+    error: float
 
 
 class LbfgsStep:
@@ -31,13 +41,14 @@ class LbfgsStep:
         # of age, so the oldest pair leaves its inverse without changing the rest.
         self._inverse = np.zeros((self._memory, self._memory))
         self._y_dot_y = np.zeros((self._memory, self._memory))
-        self._scale = first_step_size
+        self._first_step_size = first_step_size
         self.forget()
 
     def forget(self) -> None:
-        self._stored = 0
+        # The scale goes too: if the replicas have drifted apart, so have their scales.
+        self._stored, self._scale = 0, self._first_step_size
         self._search = LineSearch()
-        self._departure: tuple[Vector, Vector] | None = None
+        self._departure: _Point | None = None
         self._curvature = 0.0
 
     def review(self, trial: Trial) -> float:
@@ -45,10 +56,11 @@ class LbfgsStep:
         self._curvature = trial.slope_after - trial.slope_before if factor == 1 else 0.0
         return factor
 
-    def propose(self, x: Vector, gradient: Vector) -> Vector:
+    def propose(self, x: Vector, gradient: Vector, error: float = 0.0) -> Vector:
+        here = _Point(x, gradient, error)
         if self._departure is not None and self._curvature > 0:
-            self._remember(x, gradient, *self._departure)
-        self._departure, self._curvature, self._search = (x, gradient), 0.0, LineSearch()
+            self._remember(here, self._departure)
+        self._departure, self._curvature, self._search = here, 0.0, LineSearch()
         if self._scale is None:
             self._scale = 1 / (norm(gradient) or 1.0)
         move = self._scale * gradient
@@ -59,16 +71,24 @@ class LbfgsStep:
     def _rows(self) -> Vector:
         return self._pairs[: self._stored].reshape(-1, self._pairs.shape[2])
 
-    def _remember(self, x: Vector, gradient: Vector, old_x: Vector, old_gradient: Vector) -> None:
-        if np.array_equal(x, old_x):
+    def _remember(self, new: _Point, old: _Point) -> None:
+        if np.array_equal(new.x, old.x):
             return
         slot = self._stored % self._memory
         s, y = self._pairs[slot]
-        length = norm(np.subtract(x, old_x, out=s))
-        np.subtract(gradient, old_gradient, out=y)
-        # s·y is known exactly from the slopes, so the codec's error along s can be removed.
-        y += (self._curvature - float(s @ y)) / length / length * s
+        length = norm(np.subtract(new.x, old.x, out=s))
+        change = norm(np.subtract(new.gradient, old.gradient, out=y))
+        # Across s, y is shrunk by the share of it that is the codec's error (a Wiener filter).
+        # Along s it is known exactly, from the slopes.
+        along, noise = float(s @ y) / length, math.hypot(new.error, old.error)
+        across = math.sqrt(max(change - abs(along), 0.0)) * math.sqrt(change + abs(along))
+        kept = 1 - (noise / max(across, noise)) ** 2 if noise else 1.0
+        y *= kept
+        y += (self._curvature / length - kept * along) / length * s
         self._pairs[slot] /= math.sqrt(self._curvature)
+        self._scale = 1 / float(y @ y)
+        if self._stored and self._memory > 1:
+            _make_conjugate(self._pairs[slot], self._pairs[slot - 1])
         self._stored += 1
         with_s, with_y = (self._rows() @ y).reshape(-1, 2).T
         used = with_s.size
@@ -77,7 +97,6 @@ class LbfgsStep:
         inverse[:, slot] = -(inverse @ with_s)
         inverse[slot, slot] = 1.0
         self._y_dot_y[:used, slot] = self._y_dot_y[slot, :used] = with_y
-        self._scale = 1 / float(with_y[slot])
 
     def _correction(self, gradient: Vector, scale: float) -> Vector:
         """H·g − scale·g, where H is the history's inverse Hessian."""
@@ -90,3 +109,21 @@ class LbfgsStep:
         weights[1::2] = -scale * inner
         correction: Vector = weights @ rows
         return correction
+
+
+def _make_conjugate(pair: Vector, previous: Vector) -> None:
+    """Make a pair conjugate to the previous one, as an exact line search would have left it.
+
+    The update then keeps both secant conditions, which saves about a tenth of the rounds. That
+    needs f to look quadratic, where the two overlaps are equal, and moves that are not parallel.
+    The correction fades in and out: peers that round differently must not take different branches.
+    """
+    one, other = float(pair[0] @ previous[1]), float(pair[1] @ previous[0])
+    overlap = (one + other) / 2
+    symmetric = 2 - 2 * abs(one - other) / _MOST_ASYMMETRY
+    distinct = (1 - abs(overlap)) / (1 - _MOST_OVERLAP)
+    share = overlap * max(0.0, min(1.0, symmetric, distinct))
+    if share:
+        for row, earlier in zip(pair, previous, strict=True):
+            row -= share * earlier
+        pair /= math.sqrt(1 - share * (2 * overlap - share))

@@ -35,7 +35,7 @@ def test_four_bits_on_digits_are_nearly_as_good_as_exact_lbfgs():
         lengths.append(np.linalg.norm(gradient))
         return value, gradient
 
-    options = {"maxcor": 30, "ftol": 0, "gtol": 1e-10}
+    options = {"maxcor": 100, "ftol": 0, "gtol": 1e-10}
     minimize(watched, np.zeros(objective.dimension), jac=True, method="L-BFGS-B", options=options)
     exact_rounds = 1 + np.flatnonzero(np.array(lengths) <= 1e-6 * lengths[0])[0]
     assert result.status == "converged"

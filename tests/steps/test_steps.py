@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from scipy.optimize import LbfgsInvHessProduct, rosen, rosen_der
+from scipy.optimize import LbfgsInvHessProduct, minimize, rosen, rosen_der
 
-from peerd.steps import GradientStep, LbfgsStep, Trial
+from peerd.steps import GradientStep, LbfgsStep, Trial, lbfgs
 from peerd.steps.line_search import LineSearch
 from tests.support import problems
 
@@ -41,7 +41,8 @@ def test_every_step_finds_a_quadratics_minimum(name, scale):
     assert problems.relative_error(x, problems.optimum(parts)) < 1e-12
 
 
-def test_the_compact_form_is_scipys_two_loop_recursion():
+def test_the_compact_form_is_scipys_two_loop_recursion(monkeypatch):
+    monkeypatch.setattr(lbfgs, "_make_conjugate", lambda *_: None)
     step, points = LbfgsStep(6, 3, None), [np.zeros(6)]
     points += minimise(step, rosen, rosen_der, points[0], 9)
     gradients = np.array([rosen_der(x) for x in points])
@@ -49,6 +50,16 @@ def test_the_compact_form_is_scipys_two_loop_recursion():
     scale = s[-1] @ y[-1] / (y[-1] @ y[-1])  # SciPy's starts from the identity
     expected = scale * LbfgsInvHessProduct(s / scale, y).matvec(gradients[-1])
     np.testing.assert_allclose(points[-1] - step.propose(points[-1], gradients[-1]), expected)
+
+
+def test_lbfgs_ends_a_quadratic_in_about_n_steps_like_conjugate_gradients():
+    parts = problems.quadratics(1, 12)
+    value, gradient = (lambda x, f=f: f(parts, x) for f in (problems.value, problems.gradient))
+    *_, x = minimise(LbfgsStep(12, None, None), value, gradient, np.zeros(12), 14)
+    options = {"maxcor": 100, "maxiter": 14, "ftol": 0, "gtol": 0}
+    plain = minimize(value, np.zeros(12), jac=gradient, method="L-BFGS-B", options=options).x
+    best = problems.optimum(parts)
+    assert problems.relative_error(x, best) < 1e-8 < 1e-4 < problems.relative_error(plain, best)
 
 
 def test_lbfgs_solves_a_problem_that_is_not_convex():
@@ -60,3 +71,18 @@ def test_slopes_decide_when_the_loss_has_no_digits_left():
     assert LineSearch().review(Trial(1e-17, -1e-20, 0.0, 1.0)) == 1
     assert LineSearch().review(Trial(0.0, -1e-20, 3e-20, 1.0)) == pytest.approx(0.25)
     assert LineSearch().review(Trial(0.0, 1e-20, 3e-20, 1.0)) == 0
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_a_step_that_forgets_is_as_new(name):
+    used, new = STEPS[name](4, 1e3), STEPS[name](4, 1e3)
+    *_, x = minimise(used, rosen, rosen_der, np.zeros(4), 5)
+    used.forget()
+    assert np.array_equal(used.propose(x, rosen_der(x)), new.propose(x, rosen_der(x)))
+
+
+def test_a_change_of_gradient_that_is_all_error_teaches_only_the_curvature_along_the_move():
+    step, x = LbfgsStep(2, None, 1.0), np.zeros(2)
+    x = step.propose(x, np.array([-1.0, 0.0]), 5.0)
+    assert step.review(Trial(-0.5, -1.0, 0.0, 1.0)) == 1
+    np.testing.assert_allclose(step.propose(x, np.array([0.0, 3.0]), 5.0), [1, -3])

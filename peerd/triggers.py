@@ -13,9 +13,9 @@ def measured_fires(error: float, norm: float, r: float) -> bool:
     return error > r * norm
 
 
-def drift_fires(drift: float, move: float, size: float) -> bool:
-    """Whether replicas of this size are further apart than the move and rounding can excuse."""
-    return drift > 1e-2 * move + 1e-12 * size
+def drift_fires(drift: float, size: float) -> bool:
+    """Whether replicas of this size are further apart than rounding can excuse."""
+    return drift > 1e-12 * size
 
 
 def next_bits(bits: int, least: int, error: float, norm: float, r: float) -> int:

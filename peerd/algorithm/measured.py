@@ -105,22 +105,21 @@ class Measured:
         return False
 
     def _notes(self, local: Local) -> Notes:
-        slopes, distance = [0.0, 0.0], 0.0
+        slopes = [0.0, 0.0]
         if self._base is not None:
             move = local.x - self._base.x
             slopes = [float(self._base.gradient @ move), float(local.gradient @ move)]
-            distance = norm(move)
         # The spread of this projection over the peers is about the distance between replicas.
         shadow = float(np.einsum("i,i", local.x, self._rotation.signs))
         return Notes(
             [local.loss, abs(local.loss), local.norm, *slopes],
-            [shadow, -shadow, distance, norm(local.x)],
+            [shadow, -shadow, norm(local.x)],
         )
 
     def _decide(self, local: Local, total: Total, error: float) -> _Next:
         run, progress = self._run, self._run.progress
         loss, loss_scale, summed_norms, slope_before, slope_after = total.notes.sums
-        highest, negated, distance, size = total.notes.maxima
+        highest, negated, size = total.notes.maxima
         moved = self._next in (_Next.STEP, _Next.RETRY)
         if moved:
             trial = Trial(loss - self._base_loss, slope_before, slope_after, loss_scale)
@@ -151,7 +150,7 @@ class Measured:
             return _Next.CONFIRM
         if self._watch.stalled:
             return _Next.REST
-        if moved and triggers.drift_fires(highest + negated, distance, size):
+        if moved and triggers.drift_fires(highest + negated, size):
             self._step.forget()  # the histories have drifted too
             return _Next.SYNC
         return (

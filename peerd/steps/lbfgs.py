@@ -14,6 +14,7 @@ from peerd.steps.line_search import LineSearch
 from peerd.vectors import Vector, norm
 
 _HISTORY_BYTES, _CACHED_BYTES = 2**28, 2**25
+_GRID_BITS = 10
 _MOST_OVERLAP, _MOST_ASYMMETRY = 0.95, 0.1
 
 
@@ -64,9 +65,10 @@ class LbfgsStep:
         if self._scale is None:
             self._scale = 1 / (norm(gradient) or 1.0)
         move = self._scale * gradient
+        typical = norm(move) / math.sqrt(move.size)
         if self._stored:
             move += self._correction(gradient, self._scale)
-        return np.subtract(x, move, out=move)
+        return np.subtract(x, _snap(move, typical), out=move)
 
     def _rows(self) -> Vector:
         return self._pairs[: self._stored].reshape(-1, self._pairs.shape[2])
@@ -109,6 +111,21 @@ class LbfgsStep:
         weights[1::2] = -scale * inner
         correction: Vector = weights @ rows
         return correction
+
+
+def _snap(move: Vector, typical: float) -> Vector:
+    """Round to a grid that is fine beside the codec's error and coarse beside float64's.
+
+    Peers whose CPUs round differently then make the very same move, nearly always. Otherwise the
+    history would feed their differences back and double them every few rounds.
+    """
+    # A first move can be exactly a power of two; the factor takes it off that edge.
+    grid = math.ldexp(1.0, max(math.frexp(0.7 * typical)[1] - _GRID_BITS, -1000))
+    move *= 1 / grid
+    np.rint(move, out=move)
+    move *= grid
+    move += 0.0  # no −0.0
+    return move
 
 
 def _make_conjugate(pair: Vector, previous: Vector) -> None:

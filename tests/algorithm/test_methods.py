@@ -10,6 +10,7 @@ from peerd import NumericalError
 from peerd.objectives.linear import Logistic
 from peerd.objectives.moments import column_moments
 from peerd.objectives.scaling import choose_scaling
+from peerd.steps import GradientStep, LbfgsStep
 from tests.simulator.swarm import Swarm
 from tests.support import problems
 from tests.support.problems import relative_error
@@ -148,13 +149,22 @@ def test_a_step_too_long_for_a_bounded_gradient():
         assert isinstance(outcome, NumericalError) and "solver.step" in str(outcome)
 
 
-def test_real_drift_is_noticed_and_repaired(monkeypatch):
-    from peerd.steps import GradientStep
+@pytest.mark.parametrize(("method", "step"), [("gd", GradientStep), ("lbfgs", LbfgsStep)])
+def test_real_drift_is_noticed_and_repaired(monkeypatch, method, step):
+    parts = problems.quadratics(4, 40)
+    swarm = {"solver": {"method": method, "bits": 8, "tolerance": 1e-9}}
+    calm = Swarm(parts, **swarm).run().result
+    calls, propose = iter(range(10**6)), step.propose
+    monkeypatch.setattr(step, "propose", lambda *a: propose(*a) + 1e-6 * (next(calls) == 20))
+    run = Swarm(parts, **swarm).run()
+    assert next(line.round for line in run.rounds[1] if line.sync) <= 8
+    assert run.result.syncs <= calm.syncs + 2
+    assert relative_error(run.result.model.x, problems.optimum(parts)) < 1e-7
 
-    calls, propose = iter(range(10**6)), GradientStep.propose
-    monkeypatch.setattr(
-        GradientStep, "propose", lambda *a: propose(*a) + 0.01 * (next(calls) == 20)
-    )
-    parts = problems.quadratics(4)
-    result = Swarm(parts, solver={"method": "gd", "bits": 8, "tolerance": 1e-9}).run().result
-    assert result.syncs == 1 and relative_error(result.model.x, problems.optimum(parts)) < 1e-7
+
+@pytest.mark.parametrize("load", [load_digits, load_wine])
+def test_a_long_history_does_not_amplify_last_bit_differences(load):
+    shards, solver = by_label(*load(return_X_y=True)), {"tolerance": 1e-10}
+    calm, unlike = (Swarm(shards, {}, solver, last_bits=on).run().result for on in (False, True))
+    assert unlike.status == "converged"
+    assert unlike.syncs <= calm.syncs + 2 and unlike.rounds <= 1.1 * calm.rounds

@@ -1,14 +1,17 @@
 """Production peers on the in-memory links, with crashes and unlike arithmetic."""
 
 import asyncio
+import contextlib
 import random
 from dataclasses import dataclass, field
 from pathlib import Path
+from unittest.mock import patch
 
 import msgspec
 import numpy as np
 
 from peerd.algorithm.run import Local
+from peerd.codecs import Rotation
 from peerd.collectives.network import Network
 from peerd.config import parse_config
 from peerd.log import get_logger
@@ -16,8 +19,12 @@ from peerd.node.inputs import build_graph, build_source
 from peerd.node.peer import Peer
 from peerd.node.state import Checkpoint
 from peerd.node.store import Store
+from peerd.steps import GradientStep, LbfgsStep
 from tests.simulator import clock
 from tests.simulator.links import MemoryLinks, Weather, Wires
+
+# Beside the gradient: what goes through an FFT or BLAS, and for good measure a plain step.
+_ROUND_DIFFERENTLY = (Rotation, "backward"), (LbfgsStep, "_correction"), (GradientStep, "propose")
 
 
 @dataclass(frozen=True)
@@ -70,7 +77,11 @@ class Swarm:
         self.rounds = {peer: [] for peer in self.ids}
         self.networks, self._lives = {}, {}
         self._pending, self._random = list(self.crashes), random.Random(self.seed)
-        clock.run(self._main())
+        self._rounding = np.random.default_rng(self.seed)
+        with contextlib.ExitStack() as stack:
+            for owner, name in _ROUND_DIFFERENTLY if self.last_bits else ():
+                stack.enter_context(patch.object(owner, name, self._nudged(getattr(owner, name))))
+            clock.run(self._main())
         return self
 
     @property
@@ -119,20 +130,24 @@ class Swarm:
                 crashed.set_result(crash)
                 return
 
-    async def _live(self, me, links, disk):
-        log, rng = get_logger(peer=me), np.random.default_rng([self.seed, me])
+    def _nudge(self, vector):
+        """Every entry by the last bits of a typical one, as another order of summation would."""
+        self.wires.fired["last bit"] += 1
+        return vector + self._rounding.integers(-2, 3, vector.size) * 2.0**-52 * abs(vector).mean()
 
-        def nudge(vector):
-            self.wires.fired["last bit"] += 1
-            return vector * (1 + rng.integers(-1, 2, vector.size) * 2.0**-52)
+    def _nudged(self, function):
+        return lambda *arguments: self._nudge(function(*arguments))
+
+    async def _live(self, me, links, disk):
+        log = get_logger(peer=me)
 
         async def compute(job, operations=None):
             result = job()
             is_gradient = isinstance(result, Local)
             await asyncio.sleep(self.gradient_s.get(me, 0.001) if is_gradient else 0)
             if self.last_bits and is_gradient:
-                return result._replace(gradient=nudge(result.gradient))
-            return nudge(result) if self.last_bits and isinstance(result, np.ndarray) else result
+                return result._replace(gradient=self._nudge(result.gradient))
+            return result
 
         async def write(job):
             await asyncio.sleep(0.005)

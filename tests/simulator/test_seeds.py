@@ -52,7 +52,7 @@ BUGS = {
     "syncs on any drift": (
         Measured,
         "_decide",
-        "triggers.drift_fires(highest + negated, distance, size)",
+        "triggers.drift_fires(highest + negated, size)",
         "highest + negated > 0",
         "last bits",
     ),

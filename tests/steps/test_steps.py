@@ -43,6 +43,7 @@ def test_every_step_finds_a_quadratics_minimum(name, scale):
 
 def test_the_compact_form_is_scipys_two_loop_recursion(monkeypatch):
     monkeypatch.setattr(lbfgs, "_make_conjugate", lambda *_: None)
+    monkeypatch.setattr(lbfgs, "_snap", lambda move, _: move)
     step, points = LbfgsStep(6, 3, None), [np.zeros(6)]
     points += minimise(step, rosen, rosen_der, points[0], 9)
     gradients = np.array([rosen_der(x) for x in points])
@@ -59,7 +60,7 @@ def test_lbfgs_ends_a_quadratic_in_about_n_steps_like_conjugate_gradients():
     options = {"maxcor": 100, "maxiter": 14, "ftol": 0, "gtol": 0}
     plain = minimize(value, np.zeros(12), jac=gradient, method="L-BFGS-B", options=options).x
     best = problems.optimum(parts)
-    assert problems.relative_error(x, best) < 1e-8 < 1e-4 < problems.relative_error(plain, best)
+    assert problems.relative_error(x, best) < 1e-6 < 1e-3 < problems.relative_error(plain, best)
 
 
 def test_lbfgs_solves_a_problem_that_is_not_convex():

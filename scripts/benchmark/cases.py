@@ -7,12 +7,13 @@ from testbed import Link
 
 GLOO, MPI = Rival("gloo", "float32", 30), Rival("mpi", "float32", 30)
 FLOAT64 = Rival("gloo", "float64", 30), Rival("mpi", "float64", 30)
-# A short memory takes more rounds but less arithmetic, which can win on fast links.
+# A long memory takes fewer rounds, which wins on slow links; a short one takes less arithmetic.
+LONG = Rival("gloo", "float32", 100), Rival("mpi", "float32", 100)
 SHORT = Rival("gloo", "float32", 10), Rival("mpi", "float32", 10)
 DESCENT = Rival("gloo", "float32", 0), Rival("mpi", "float32", 0)
 
 BOTH = GLOO, MPI
-ALL = *BOTH, *FLOAT64, *SHORT
+ALL = *LONG, *BOTH, *SHORT, *FLOAT64
 FAR = Link(10, 50)
 
 
@@ -22,7 +23,7 @@ class Case(NamedTuple):
     workload: str
     peers: int
     link: Link
-    rivals: tuple[Rival, ...] = BOTH
+    rivals: tuple[Rival, ...] = LONG
     solver: tuple[tuple[str, Any], ...] = ()
     encrypted: bool = False
     pairs: int = 3
@@ -40,15 +41,17 @@ _STEPS = ("tolerance", 0), ("max_iterations", 300)
 
 CASES = [
     Case("mnist", 4, Link(2)),
-    *(Case("mnist", 4, Link(rate), ALL, pairs=5) for rate in (10, 100, None)),
+    *(Case("mnist", 4, Link(rate), ALL, pairs=5) for rate in (10, 100)),
+    Case("mnist", 4, Link(), ALL, pairs=9),
     Case("mnist", 4, FAR),
-    *(Case("mnist", 16, Link(rate)) for rate in (2, 10)),
-    *(Case("mnist", 16, Link(rate), (*BOTH, SHORT[1])) for rate in (100, None)),
+    Case("mnist", 16, Link(2)),
+    Case("mnist", 16, Link(10), (*LONG, *BOTH)),
+    *(Case("mnist", 16, Link(rate), (*BOTH, LONG[1], SHORT[1])) for rate in (100, None)),
     *(
-        Case("small", 4, link, (*BOTH, *SHORT))
+        Case("small", 4, link, (*LONG, *BOTH, SHORT[1]))
         for link in (Link(2), Link(10), Link(100), Link(), FAR)
     ),
-    Case("small", 16, Link(10)),
+    Case("small", 16, Link(10), BOTH),
     Case("large", 4, Link(10), SHORT, pairs=1),
     *(Case("large", 4, Link(rate), (*BOTH, *SHORT)) for rate in (100, None)),
     Case("large", 16, Link(100), SHORT, pairs=1),

@@ -4,6 +4,7 @@ It is given peerd's own objective and coordinates (centred columns, a weighted i
 sent for constant columns), which save it rounds and bytes. So the comparison is of the exchange.
 """
 
+import atexit
 import json
 import sys
 import time
@@ -14,7 +15,6 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
-from sklearn.datasets import load_svmlight_file
 
 from peerd.objectives.linear import Logistic
 from peerd.objectives.moments import column_moments
@@ -35,6 +35,8 @@ def gloo(job: dict[str, Any]) -> AllReduce:
     distributed.init_process_group(
         "gloo", f"file://{job['store']}", timedelta(minutes=10), job["ranks"], job["rank"]
     )
+    # Gloo's threads abort the process if they outlive the interpreter.
+    atexit.register(distributed.destroy_process_group)
 
     def all_reduce(array: np.ndarray) -> np.ndarray:
         distributed.all_reduce(torch.from_numpy(array))
@@ -58,6 +60,8 @@ def main(job: dict[str, Any]) -> None:
     if job["data"].endswith("npz"):
         X, y = (np.load(job["data"])[name] for name in "Xy")
     else:
+        from sklearn.datasets import load_svmlight_file
+
         X, y = load_svmlight_file(job["data"], n_features=job["columns"], zero_based=False)
     all_reduce = {"gloo": gloo, "mpi": mpi}[job["library"]](job)
     all_reduce(np.zeros(1))

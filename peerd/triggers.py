@@ -20,7 +20,7 @@ def drift_fires(drift: float, size: float) -> bool:
 
 def next_bits(bits: int, least: int, error: float, norm: float, r: float) -> int:
     """One more bit halves the error and costs far less than the next sync would."""
-    if measured_fires(error, norm, r):
+    if measured_fires(error, norm, 2 * r / 3):
         return min(bits + 1, 8)
     return bits if measured_fires(error, norm, r / 3) else max(bits - 1, least)
 

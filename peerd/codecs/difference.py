@@ -5,9 +5,12 @@ is a combination of the last few, which the receiver has too; the sender fits th
 and quantizes only the rest, which about halves the error. The input should be rotated, since
 the levels are made for a Gaussian.
 
-A payload is the number of bits, then a header and the packed codes for each block; or EXACT and
-the vector itself. Decoding uses only elementwise operations, which round alike on every CPU, so
-the two ends cannot drift apart.
+Outliers are sent by themselves, as an index and a float32. The levels would clip them, and where
+the steps shrink fast a clipped coordinate never catches up, until it is most of the error.
+
+A payload is the number of bits, then for each block a header, the packed codes and the outliers;
+or EXACT and the vector itself. Decoding uses only elementwise operations, which round alike on
+every CPU, so the two ends cannot drift apart.
 """
 
 import functools
@@ -29,6 +32,7 @@ EXACT = 64
 _BLOCK = 32_768
 _CELLS = 8192
 _REACH = 5.0
+_OUTLIER = 4.0  # deviations: 1 Gaussian coordinate in 16,000, and never more than 1 in 16
 
 
 class DifferenceCodec:
@@ -71,8 +75,9 @@ class _Block:
 
     def __init__(self, held: Vector, history: int) -> None:
         self._held, self._history = held, history
-        # The change's root mean square and, in that unit, the levels' gain and the combination.
-        self._header = struct.Struct(f"<If{history}e")
+        # The change's root mean square, which is the unit of all else; the levels' gain; the
+        # number of outliers; the combination.
+        self._header = struct.Struct(f"<IfH{history}e")
         self._changes = np.zeros((history, held.size), np.float32)  # each of about unit size
         self._gram = np.zeros((history, history))
         # Keeps the weights small when the changes are nearly parallel.
@@ -90,7 +95,14 @@ class _Block:
         weights = fitted.astype(np.float16).tolist()  # the header's precision
         predicted = self._predict(weights)
         rest -= predicted
-        deviation = max(math.sqrt(float(rest @ rest) / size), 1e-20)
+        deviation = _deviation(rest)
+        far = np.flatnonzero(np.abs(rest) > _OUTLIER * deviation)
+        outliers = b""
+        if far.size:
+            outliers = far.astype("<u2").tobytes() + rest[far].astype("<f4").tobytes()
+            predicted[far] += rest[far]
+            rest[far] = 0.0
+            deviation = _deviation(rest)
         cells = rest * (_CELLS / (2 * _REACH) / deviation)
         cells += _CELLS / 2
         codes = _nearest_level(bits).take(cells.astype(np.intp), mode="clip")
@@ -99,11 +111,12 @@ class _Block:
         gain = float(np.float32((rest @ levels) / (levels @ levels)))
         self._apply(scale, gain, levels, predicted)
         error = norm(np.subtract(vector, self._held, out=change))
-        return self._header.pack(to_short(scale), gain, *weights) + pack(codes, bits), error
+        header = self._header.pack(to_short(scale), gain, far.size, *weights)
+        return header + pack(codes, bits) + outliers, error
 
     def decode(self, payload: memoryview, bits: int) -> memoryview:
         """Return what follows this block's part of the payload."""
-        scale, gain, *weights = self._header.unpack_from(payload)
+        scale, gain, count, *weights = self._header.unpack_from(payload)
         end = self._header.size + packed_size(self._held.size, bits)
         packed = payload[self._header.size : end]
         if bits == 4:  # the default: a byte's two levels in one look-up
@@ -111,8 +124,12 @@ class _Block:
             levels = pairs.view(np.float32)[: self._held.size]
         else:
             levels = gaussian_levels(bits).take(unpack(packed, self._held.size, bits))
-        self._apply(from_short(scale), gain, levels, self._predict(weights))
-        return payload[end:]
+        predicted = self._predict(weights)
+        if count:
+            far = np.frombuffer(payload, "<u2", count, end)
+            predicted[far] += np.frombuffer(payload, "<f4", count, end + 2 * count)
+        self._apply(from_short(scale), gain, levels, predicted)
+        return payload[end + 6 * count :]
 
     def _predict(self, weights: Sequence[float]) -> Singles:
         terms = self._changes * np.array(weights, np.float32)[:, None]
@@ -125,6 +142,10 @@ class _Block:
         self._oldest = (self._oldest + 1) % self._history
         change *= scale
         self._held += change
+
+
+def _deviation(values: Singles) -> float:
+    return max(math.sqrt(float(values @ values) / values.size), 1e-20)
 
 
 @functools.cache

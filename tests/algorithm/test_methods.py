@@ -11,6 +11,7 @@ from peerd.objectives.linear import Logistic
 from peerd.objectives.moments import column_moments
 from peerd.objectives.scaling import choose_scaling
 from peerd.steps import GradientStep, LbfgsStep
+from peerd.triggers import next_bits
 from tests.simulator.swarm import Swarm
 from tests.support import problems
 from tests.support.problems import relative_error
@@ -41,6 +42,20 @@ def test_four_bits_on_digits_are_nearly_as_good_as_exact_lbfgs():
     exact_rounds = 1 + np.flatnonzero(np.array(lengths) <= 1e-6 * lengths[0])[0]
     assert result.status == "converged"
     assert result.rounds <= 1.25 * exact_rounds and result.syncs <= result.rounds / 10
+
+
+def test_the_error_keeps_up_with_a_gradient_that_shrinks_fast():
+    shards = by_label(*load_digits(return_X_y=True))
+    result = Swarm(shards, {"model": "logistic", "l2": 0.3}, {"tolerance": 1e-8}).run().result
+    assert (result.status, result.syncs) == ("converged", 0)
+
+
+@pytest.mark.parametrize(
+    ("bits", "error", "following"),
+    [(4, 0.29, 4), (4, 0.31, 5), (8, 0.5, 8), (6, 0.16, 6), (6, 0.14, 5), (4, 0.0, 4)],
+)
+def test_bits_rise_before_the_trigger_fires(bits, error, following):
+    assert next_bits(bits, 4, error, 1.0, 0.45) == following
 
 
 @pytest.mark.parametrize("layout", [np.array, sparse.csr_array])

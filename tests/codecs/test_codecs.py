@@ -49,7 +49,19 @@ def test_error_and_size_after_rotation(bits, shape):
     payload, error = codec.encode(rotation.forward(vector))
     assert 0.8 < error**2 / (vector @ vector) / LLOYD_MAX[bits - 1] < 1.15
     assert np.linalg.norm(rotation.backward(codec.held.copy()) - vector) <= error * (1 + 1e-12)
-    assert len(payload) <= rotation.size * bits / 8 + 2 * 16 + 1
+    outliers = 6 * rotation.size / 4000  # four times a Gaussian's
+    assert len(payload) <= rotation.size * bits / 8 + 2 * 18 + 1 + outliers
+
+
+@pytest.mark.parametrize("count", [1, 10, 590, 700])
+def test_outliers_are_not_clipped_and_their_cost_is_bounded(count):
+    vector = np.random.default_rng(0).normal(size=10_000)
+    vector[:count] = 1000.0
+    payload, error = DifferenceCodec(vector.size, 4).encode(vector)
+    assert len(payload) <= vector.size * (4 + 3) / 8 + 19
+    if count < vector.size / 16:
+        assert error < 0.11 * np.linalg.norm(vector[count:])
+    assert error < (4 - 2.73) / 4 * np.linalg.norm(vector)  # the top level is at 2.73
 
 
 def test_a_change_along_earlier_ones_is_nearly_free():

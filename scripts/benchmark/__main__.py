@@ -27,7 +27,8 @@ def measure(case: Case, folder: Path) -> Record:
             for rival in running:
                 rivals[str(rival)].append(run_rival(bed, workload, data, rival, ours[-1]))
             arrived = [rival for rival in running if rivals[str(rival)][-1]["reached"]]
-            running = sorted(arrived, key=lambda rival: rivals[str(rival)][0]["seconds"])[:1]
+            arrived.sort(key=lambda rival: rivals[str(rival)][0]["seconds"])
+            running = arrived[: case.finalists]
     return {"peerd": ours, "rivals": rivals}
 
 

@@ -18,7 +18,7 @@ FAR = Link(10, 50)
 
 
 class Case(NamedTuple):
-    """Every rival runs once; the fastest is then paired with peerd until there are `pairs`."""
+    """Every rival runs once; the `finalists` go on beside peerd until there are `pairs`."""
 
     workload: str
     peers: int
@@ -27,6 +27,7 @@ class Case(NamedTuple):
     solver: tuple[tuple[str, Any], ...] = ()
     encrypted: bool = False
     pairs: int = 3
+    finalists: int = 1
 
     @property
     def variant(self) -> str:
@@ -41,19 +42,20 @@ _STEPS = ("tolerance", 0), ("max_iterations", 300)
 
 CASES = [
     Case("mnist", 4, Link(2)),
-    *(Case("mnist", 4, Link(rate), ALL, pairs=5) for rate in (10, 100)),
-    Case("mnist", 4, Link(), ALL, pairs=9),
+    *(Case("mnist", 4, Link(rate), ALL, pairs=5, finalists=2) for rate in (10, 100)),
+    Case("mnist", 4, Link(), ALL, pairs=9, finalists=3),
     Case("mnist", 4, FAR),
     Case("mnist", 16, Link(2)),
     Case("mnist", 16, Link(10), (*LONG, *BOTH)),
     *(Case("mnist", 16, Link(rate), (*BOTH, LONG[1], SHORT[1])) for rate in (100, None)),
     *(
-        Case("small", 4, link, (*LONG, *BOTH, SHORT[1]))
-        for link in (Link(2), Link(10), Link(100), Link(), FAR)
+        Case("small", 4, Link(rate), (*LONG, MPI, SHORT[1]), pairs=5, finalists=2)
+        for rate in (2, 10, 100, None)
     ),
-    Case("small", 16, Link(10), BOTH),
+    Case("small", 4, FAR),
+    Case("small", 16, Link(10), (*BOTH, LONG[1])),
     Case("large", 4, Link(10), SHORT, pairs=1),
-    *(Case("large", 4, Link(rate), (*BOTH, *SHORT)) for rate in (100, None)),
+    *(Case("large", 4, Link(rate), (*SHORT, MPI)) for rate in (100, None)),
     Case("large", 16, Link(100), SHORT, pairs=1),
     *(Case("mnist", 4, Link(10), (), (("bits", bits),)) for bits in (1, 2, 3, 5, 6, 7, 8)),
     *(Case("mnist", 4, Link(rate), (), encrypted=True) for rate in (10, None)),

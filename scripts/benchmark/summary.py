@@ -21,7 +21,8 @@ def finishers(result: Record) -> dict[str, list[Record]]:
 
 
 def fastest(result: Record) -> tuple[str, list[Record]]:
-    return min(finishers(result).items(), key=lambda rival: rival[1][0]["seconds"])
+    """Of the finalists, which are those with the most runs."""
+    return min(finishers(result).items(), key=lambda r: (-len(r[1]), middle(r[1], "seconds")))
 
 
 def _table(header: str, rows: Iterable[Iterable[object]]) -> str:
@@ -35,7 +36,8 @@ def _comparison(case: Case, result: Record) -> list[object]:
         key: min(middle(runs, key) for runs in finishers(result).values())
         for key in ("rounds", "bytes")
     }
-    speed = median(b["seconds"] / a["seconds"] for a, b in zip(ours, theirs, strict=True))
+    speeds = [b["seconds"] / a["seconds"] for a, b in zip(ours, theirs, strict=True)]
+    spread = f" ({min(speeds):.1f}–{max(speeds):.1f})" if len(speeds) > 1 else ""
     return [
         f"{case.workload} {case.variant}".strip(),
         case.peers,
@@ -44,7 +46,7 @@ def _comparison(case: Case, result: Record) -> list[object]:
         f"{middle(ours, 'bytes') / 1e6:.3f} / {least['bytes'] / 1e6:.3f}",
         f"**{least['bytes'] / middle(ours, 'bytes'):.1f}**",
         f"{middle(ours, 'seconds'):.2f} / {middle(theirs, 'seconds'):.2f}",
-        f"**{speed:.2f}**",
+        f"**{median(speeds):.2f}**{spread}",
         name,
     ]
 

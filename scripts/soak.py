@@ -159,6 +159,8 @@ def main() -> None:
     args = parser.parse_args()
     if unknown := set(args.trials) - set(TRIALS):
         parser.error(f"unknown trial {unknown.pop()!r}")
+    # A shell's background job ignores SIGINT, and would pass that on to the peers.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     for name in args.trials or TRIALS:
         with tempfile.TemporaryDirectory() as folder, Site(Path(folder)) as site:
             print(f"{name}: {TRIALS[name](site, random.Random(args.seed))}", flush=True)

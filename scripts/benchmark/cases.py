@@ -54,7 +54,7 @@ CASES = [
     ),
     Case("small", 4, FAR),
     Case("small", 16, Link(10), (*BOTH, LONG[1])),
-    Case("large", 4, Link(10), SHORT, pairs=1),
+    Case("large", 4, Link(10), SHORT[1:], pairs=1),
     *(Case("large", 4, Link(rate), (*SHORT, MPI)) for rate in (100, None)),
     Case("large", 16, Link(100), SHORT, pairs=1),
     *(Case("mnist", 4, Link(10), (), (("bits", bits),)) for bits in (1, 2, 3, 5, 6, 7, 8)),

@@ -60,10 +60,13 @@ def run_peerd(
         sent = _measure(bed, commands)
         results = [json.loads(path.read_text()) for path in folder.glob("peer-*/result.json")]
         model = np.load(folder / "peer-0" / "model.npz")
+        # The last peer to load its data waits only for the greeting, which must count.
+        spent = [result["seconds"] for result in results]
+        greeted = min(each["wait"] + each["solve"] for each in spent)
         return {
             **{name: results[0][name] for name in ("rounds", "syncs", "loss", "dimension")},
             **sent,
-            "seconds": max(result["seconds"]["solve"] for result in results),
+            "seconds": max(greeted, *(each["solve"] for each in spent)),
             "columns": len(model["features"]),
             "classes": len(model["classes"]),
         }

@@ -63,11 +63,11 @@ def main(job: dict[str, Any]) -> None:
         from sklearn.datasets import load_svmlight_file
 
         X, y = load_svmlight_file(job["data"], n_features=job["columns"], zero_based=False)
+    _, mean, scatter = column_moments(X)  # part of loading, as in peerd
     all_reduce = {"gloo": gloo, "mpi": mpi}[job["library"]](job)
     all_reduce(np.zeros(1))
     began = time.perf_counter()
 
-    _, mean, scatter = column_moments(X)
     sums = all_reduce(np.concatenate([[len(y)], len(y) * mean, scatter + len(y) * mean**2]))
     rows, (total, squares) = int(sums[0]), sums[1:].reshape(2, -1)
     scaling = choose_scaling(

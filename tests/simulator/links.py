@@ -8,6 +8,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from peerd.topology import edge
+from peerd.transport import wire
 from peerd.transport.links import Channel
 
 
@@ -31,6 +32,7 @@ class Weather:
     bytes_per_s: float = math.inf  # of each channel of each link
     until_s: float = math.inf
     cuts: tuple = ()
+    ghosts: bool = False  # each chunk comes just behind an earlier epoch's of the same number
 
 
 class Wires:
@@ -44,7 +46,7 @@ class Wires:
         self.on_send = lambda sender: None
         self._random = random.Random(seed)
         self._loop = asyncio.get_running_loop()
-        self._busy_until, self._cut_at = Counter(), {}
+        self._busy_until, self._cut_at, self._first = Counter(), {}, {}
 
     def carry(self, sender, receiver, channel, frame):
         weather, now, chance = self.weather, self._loop.time(), self._random.random
@@ -74,6 +76,13 @@ class Wires:
             self._loop.call_at(arrival, self._deliver, sender, receiver, channel, frame)
 
     def _deliver(self, sender, receiver, channel, frame):
+        if self.weather.ghosts and isinstance(chunk := wire.decode(frame), wire.Chunk):
+            tag, ghost = self._first.setdefault(
+                (sender, receiver, chunk.sequence), (chunk.tag, frame)
+            )
+            if tag != chunk.tag and receiver in self.ends:
+                self.fired["ghost"] += 1
+                self.ends[receiver].listener.on_frame(ghost, channel, sender)
         if receiver in self.ends:
             self.ends[receiver].listener.on_frame(frame, channel, sender)
 

@@ -127,6 +127,19 @@ def simulate(seed):
     return swarm
 
 
+def haunt():
+    """Frames that outlive their epoch, which random delays produce too seldom to count on."""
+    shards, crashes = problems.quadratics(3), (Crash(2, 20, 0.1),)
+    plain, haunted = (
+        Swarm(shards, crashes=crashes, weather=Weather(ghosts=ghosts)).run()
+        for ghosts in (False, True)
+    )
+    assert haunted.result.model.x.tobytes() == plain.result.model.x.tobytes(), "the bits changed"
+    assert haunted.result.rounds == plain.result.rounds
+    assert haunted.wires.fired["ghost"] > 10, "too few faults fired"
+    return haunted
+
+
 def check_faults_fired(kind, fired):
     counts = {**fired, "weather": fired["loss"] + fired["duplication"] + fired["reordering"]}
     needed = {

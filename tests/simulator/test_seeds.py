@@ -9,7 +9,7 @@ from peerd.collectives.link import Link
 from peerd.collectives.network import Network
 from peerd.collectives.stream import Incoming
 from peerd.node.peer import Peer
-from tests.simulator.scenarios import KINDS, check_faults_fired, describe, simulate
+from tests.simulator.scenarios import KINDS, check_faults_fired, describe, haunt, simulate
 
 
 @pytest.mark.parametrize("seed", range(120))
@@ -21,6 +21,10 @@ def test_a_seed_replays_exactly():
     first, again, other = (simulate(seed).wires for seed in (6, 6, 18))
     assert (first.trace, first.fired) == (again.trace, again.fired)
     assert first.trace != other.trace
+
+
+def test_chunks_of_an_old_epoch_change_nothing():
+    assert haunt().result.status == "converged"
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -43,7 +47,7 @@ BUGS = {
         "on_chunk",
         "chunk.tag != self.tag",
         "False",
-        "everything",
+        "ghosts",
     ),
     "misses a restart": (Network, "_on_beat", "if restarted:", "if False:", "crashes"),
     "never reroutes": (Network, "_tick", "if self._reroute", "if False", "everything"),
@@ -67,6 +71,8 @@ def test_a_planted_bug_is_caught(bug, monkeypatch):
     exec(source.replace(right, wrong), vars(inspect.getmodule(owner)), scope)
     monkeypatch.setattr(owner, name, scope[name])
     with pytest.raises(Exception) as caught:
+        if kind == "ghosts":
+            haunt()
         for seed in range(120):
             if describe(seed)[1] == kind:
                 simulate(seed)

@@ -6,7 +6,6 @@ import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -37,26 +36,27 @@ class Diagonal:
 """
 
 
-def seconds(job: Callable[[], object]) -> float:
-    began = time.perf_counter()
-    job()
-    return time.perf_counter() - began
-
-
 def codec(n: int) -> str:
     rotation, rng = Rotation(n, b"seed"), np.random.default_rng(0)
     sender, receiver = DifferenceCodec(rotation.size, 4), DifferenceCodec(rotation.size)
 
-    def there_and_back(vector: np.ndarray) -> None:
-        rotation.backward(receiver.decode(sender.encode(rotation.forward(vector))[0]).copy())
+    def once(vector: np.ndarray) -> list[float]:
+        marks = [time.perf_counter()]
+        rotated = rotation.forward(vector)
+        marks.append(time.perf_counter())
+        decoded = receiver.decode(sender.encode(rotated)[0]).copy()
+        marks.append(time.perf_counter())
+        rotation.backward(decoded)
+        marks.append(time.perf_counter())
+        vector.astype(np.float16).astype(np.float64)
+        forward, coding, backward, cast = np.diff([*marks, time.perf_counter()])
+        return [coding, forward + coding + backward, cast]
 
-    ours, plain = [], []
-    for _ in range(25):
-        vector = rng.normal(size=n)
-        ours.append(seconds(lambda v=vector: there_and_back(v)))
-        plain.append(seconds(lambda v=vector: v.astype(np.float16).astype(np.float64)))
-    ns, cast = (statistics.median(times) / n * 1e9 for times in (ours, plain))
-    return f"codec, n = {n:,}: {ns:.1f} ns a coordinate, {ns / cast:.1f} times a float16 round trip"
+    coding, whole, cast = np.median([once(rng.normal(size=n)) for _ in range(25)], 0) / n * 1e9
+    return (
+        f"codec, n = {n:,}: {coding:.0f} ns a coordinate; {whole:.0f} ns with both rotations, "
+        f"{whole / cast:.1f} times a cast to float16 and back"
+    )
 
 
 def run(site: Site) -> int:

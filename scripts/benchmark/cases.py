@@ -56,7 +56,7 @@ CASES = [
     Case("small", 16, Link(10), (*BOTH, LONG[1])),
     Case("large", 4, Link(10), SHORT[1:], pairs=1),
     *(Case("large", 4, Link(rate), (*SHORT, MPI)) for rate in (100, None)),
-    Case("large", 16, Link(100), SHORT, pairs=1),
+    Case("large", 16, Link(100), SHORT[:1], pairs=1),
     *(Case("mnist", 4, Link(10), (), (("bits", bits),)) for bits in (1, 2, 3, 5, 6, 7, 8)),
     *(Case("mnist", 4, Link(rate), (), encrypted=True) for rate in (10, None)),
     Case("mnist", 4, Link(10), DESCENT, (("method", "gd"), *_STEPS), pairs=1),

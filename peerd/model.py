@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peerd.data import FileOptions, Matrix, Schema, TableOptions
-from peerd.data.arrays import ArraySource, load_arrays
-from peerd.data.batch import not_finite
 from peerd.data.prediction import Prepared, prepare, prepare_file
 from peerd.errors import InputError
 from peerd.files import replacing
+from peerd.readers.arrays import ArraySource, load_arrays
+from peerd.readers.batch import not_finite
 from peerd.vectors import Vector
 
 FORMAT = 1
@@ -156,7 +156,7 @@ class Model:
         if isinstance(X, str | os.PathLike):
             return prepare_file(Path(X), schema, table, file, with_target=False)
         if schema.columns is not None and hasattr(X, "columns"):
-            from peerd.data.frames import FrameSource
+            from peerd.readers.frames import FrameSource
 
             return prepare(FrameSource(X), schema, table, with_target=False)
         source = ArraySource("the data", X, None, None, borrowed=False)

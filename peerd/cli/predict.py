@@ -17,11 +17,11 @@ import msgspec
 import numpy as np
 
 from peerd.data import FileOptions, TableOptions
-from peerd.data.labels import is_number
-from peerd.data.options import Format
 from peerd.data.prediction import Prepared, prepare_file
 from peerd.errors import InputError
 from peerd.model import Model, linear_parts, log_probabilities, scores
+from peerd.readers.labels import is_number
+from peerd.readers.options import Format
 from peerd.vectors import Vector
 
 

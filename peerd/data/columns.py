@@ -1,24 +1,16 @@
 """Finding a table's columns by name, and checking the values read from them."""
 
 import difflib
-import re
 from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.data.batch import Batch, Coded, Selection, Source, not_finite, place
-from peerd.data.labels import column_key, is_number, listing, quote
-from peerd.data.options import Missing, TableOptions, setting
 from peerd.errors import InputError
-
-_INDEX = re.compile(r"unnamed: 0(\.\d+)?|__index_level_\d+__")
-
-
-def is_index(name: str) -> bool:
-    """Whether this is a name that pandas makes up for its index."""
-    return _INDEX.fullmatch(column_key(name)) is not None
+from peerd.readers.batch import Batch, Coded, Selection, Source, not_finite, place
+from peerd.readers.labels import column_key, is_number, listing, quote
+from peerd.readers.options import Missing, TableOptions, setting
 
 
 class Columns:

@@ -6,7 +6,10 @@ from typing import Self
 
 import msgspec
 
-from peerd.data.labels import (
+from peerd.data.schema import Column, Schema
+from peerd.errors import InputError
+from peerd.limits import MAX_DIMENSION
+from peerd.readers.labels import (
     BOOLEANS,
     MAX_CLASSES,
     column_key,
@@ -16,10 +19,7 @@ from peerd.data.labels import (
     quote,
     sort_labels,
 )
-from peerd.data.options import setting
-from peerd.data.schema import Column, Schema
-from peerd.errors import InputError
-from peerd.limits import MAX_DIMENSION
+from peerd.readers.options import setting
 
 _BINARY = ({"0", "1"}, {"-1", "1"}, {"false", "true"}, {"no", "yes"}, {"n", "y"})
 

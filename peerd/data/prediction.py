@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.data.arrays import ArraySource
-from peerd.data.batch import Batch, Coded, Matrix, Selection, Source
 from peerd.data.columns import Columns, lacks_target, usable_rows
-from peerd.data.formats import open_source
-from peerd.data.libsvm import LibsvmSource
-from peerd.data.options import FileOptions, TableOptions
 from peerd.data.schema import Column, Schema, align_indices, lay_out, level_indices
 from peerd.errors import InputError
+from peerd.readers.arrays import ArraySource
+from peerd.readers.batch import Batch, Coded, Matrix, Selection, Source
+from peerd.readers.formats import open_source
+from peerd.readers.libsvm import LibsvmSource
+from peerd.readers.options import FileOptions, TableOptions
 from peerd.vectors import Vector
 
 # Bounds what one-hot columns and probabilities can grow to.

@@ -7,8 +7,8 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.data.batch import Batch, Coded, Matrix
-from peerd.data.labels import column_key, positions
+from peerd.readers.batch import Batch, Coded, Matrix
+from peerd.readers.labels import column_key, positions
 
 MISSING_LEVEL = "(missing)"
 # One-hot columns are stored sparse once they make the matrix this many times wider.

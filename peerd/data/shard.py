@@ -9,11 +9,11 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.data.batch import Batch, Coded, Matrix
 from peerd.data.description import Description, Extent, Labels
-from peerd.data.labels import column_key
 from peerd.data.schema import MISSING_LEVEL, Schema, align_indices, lay_out
 from peerd.errors import InputError
+from peerd.readers.batch import Batch, Coded, Matrix
+from peerd.readers.labels import column_key
 
 _DIGEST_ITEMS = 2**20
 

@@ -6,15 +6,25 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from peerd.data.arrays import ArraySource
-from peerd.data.batch import Batch, Coded, Matrix, Selection, Source, ahead, cell_error, join, place
 from peerd.data.columns import Columns, select, usable_rows
-from peerd.data.formats import open_source
-from peerd.data.labels import MAX_CLASSES, column_key, fold, is_number, quote
-from peerd.data.libsvm import LibsvmSource
-from peerd.data.options import FileOptions, Missing, TableOptions, setting
 from peerd.data.shard import Header, Indexing, Shard
 from peerd.errors import InputError
+from peerd.readers.arrays import ArraySource
+from peerd.readers.batch import (
+    Batch,
+    Coded,
+    Matrix,
+    Selection,
+    Source,
+    ahead,
+    cell_error,
+    join,
+    place,
+)
+from peerd.readers.formats import open_source
+from peerd.readers.labels import MAX_CLASSES, column_key, fold, is_number, quote
+from peerd.readers.libsvm import LibsvmSource
+from peerd.readers.options import FileOptions, Missing, TableOptions, setting
 
 
 def read_shard(path: Path, table: TableOptions, file: FileOptions, *, classify: bool) -> Shard:

@@ -12,7 +12,6 @@ import numpy as np
 from peerd.config import Config
 from peerd.config.loading import suggestion
 from peerd.data import Shard, read_shard, shard_from_arrays
-from peerd.data.arrays import load_arrays
 from peerd.errors import InputError
 from peerd.log import Logger
 from peerd.node.sources import LinearSource, ObjectiveSource, Source
@@ -20,6 +19,7 @@ from peerd.objectives import Objective, check_dimension
 from peerd.objectives.guarded import Guarded, blaming
 from peerd.objectives.quadratic import Quadratic
 from peerd.plugins import load_factory
+from peerd.readers.arrays import load_arrays
 from peerd.topology import TOPOLOGIES, Graph
 
 

@@ -57,4 +57,4 @@ def refusal(load):
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr("peerd.data.text.BLOCK_BYTES", 64)
+    monkeypatch.setattr("peerd.readers.text.BLOCK_BYTES", 64)

@@ -8,11 +8,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from peerd.data import text
-from peerd.data.columns import is_index
-from peerd.data.labels import column_key, is_number, tidy
-from peerd.data.options import FileOptions, setting
 from peerd.errors import InputError
+from peerd.readers import text
+from peerd.readers.labels import column_key, is_index, is_number, tidy
+from peerd.readers.options import FileOptions, setting
 
 _SAMPLE_LINES = 100
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from peerd.data.batch import Batch, Coded, Matrix, Selection
-from peerd.data.labels import canonical, tidy
 from peerd.errors import InputError
+from peerd.readers.batch import Batch, Coded, Matrix, Selection
+from peerd.readers.labels import canonical, tidy
 
 
 def load_arrays(path: Path, wanted: Sequence[str]) -> dict[str, NDArray[Any]]:

@@ -9,12 +9,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from peerd.data.batch import Batch, Selection
-from peerd.data.cells import CellReader, label_columns, numeric_columns
-from peerd.data.columns import is_index
-from peerd.data.labels import tidy
-from peerd.data.options import FileOptions
 from peerd.errors import InputError
+from peerd.readers.batch import Batch, Selection
+from peerd.readers.cells import CellReader, label_columns, numeric_columns
+from peerd.readers.labels import is_index, tidy
+from peerd.readers.options import FileOptions
 
 _BATCH_CELLS = 2**20
 

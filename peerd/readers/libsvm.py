@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from peerd.data import text
-from peerd.data.batch import Batch, Coded, Selection, place
-from peerd.data.labels import canonical, quote
-from peerd.data.options import FileOptions, setting
 from peerd.errors import InputError
 from peerd.limits import MAX_DIMENSION
+from peerd.readers import text
+from peerd.readers.batch import Batch, Coded, Selection, place
+from peerd.readers.labels import canonical, quote
+from peerd.readers.options import FileOptions, setting
 
 _ROW = re.compile(r"\s*[-+.\d][^\s:;]*\s+(qid:\d+\s+)?\d+:[^\s:;]+(\s|$)")
 

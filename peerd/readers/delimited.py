@@ -15,12 +15,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from peerd.data import text
-from peerd.data.batch import Batch, Selection, ahead, place
-from peerd.data.cells import CellReader, label_columns, numeric_columns
-from peerd.data.dialect import find_dialect, split_rows
-from peerd.data.options import FileOptions, setting
 from peerd.errors import InputError
+from peerd.readers import text
+from peerd.readers.batch import Batch, Selection, ahead, place
+from peerd.readers.cells import CellReader, label_columns, numeric_columns
+from peerd.readers.dialect import find_dialect, split_rows
+from peerd.readers.options import FileOptions, setting
 
 
 class DelimitedSource:

@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from peerd.data.batch import Batch, Coded, Selection, cell_error, place
-from peerd.data.labels import canonical, column_key, is_number, quote, tidy
-from peerd.data.options import FileOptions, setting
+from peerd.readers.batch import Batch, Coded, Selection, cell_error, place
+from peerd.readers.labels import canonical, column_key, is_number, quote, tidy
+from peerd.readers.options import FileOptions, setting
 from peerd.vectors import Vector
 
 _SPACES = " '’\u00a0\u202f\u2009"

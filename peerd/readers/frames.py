@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from peerd.data.batch import Batch, Selection
-from peerd.data.cells import CellReader, label_columns, numeric_columns
-from peerd.data.labels import tidy
-from peerd.data.options import FileOptions
-from peerd.data.parquet import plain_column
 from peerd.errors import InputError
+from peerd.readers.batch import Batch, Selection
+from peerd.readers.cells import CellReader, label_columns, numeric_columns
+from peerd.readers.labels import tidy
+from peerd.readers.options import FileOptions
+from peerd.readers.parquet import plain_column
 
 
 class FrameSource:

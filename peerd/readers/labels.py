@@ -12,6 +12,7 @@ MAX_CLASSES = 1000
 BOOLEANS = ("False", "True")
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
+_INDEX = re.compile(r"unnamed: 0(\.\d+)?|__index_level_\d+__")
 _NUMBER = re.compile(r"[+-]?([0-9]{1,40}(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]{1,2})?")
 
 
@@ -29,6 +30,11 @@ def column_key(name: str) -> str:
     """What two names have in common if they mean the same column."""
     # NumPy's savetxt writes "# " before the header.
     return fold(tidy(name)).removeprefix("# ")
+
+
+def is_index(name: str) -> bool:
+    """Whether this is a name that pandas makes up for its index."""
+    return _INDEX.fullmatch(column_key(name)) is not None
 
 
 def is_number(label: str) -> bool:

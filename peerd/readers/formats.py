@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from peerd.data import text
-from peerd.data.arrays import read_npz
-from peerd.data.batch import Source
-from peerd.data.libsvm import LibsvmSource, looks_like_libsvm
-from peerd.data.options import FileOptions, Format
 from peerd.errors import InputError
+from peerd.readers import text
+from peerd.readers.arrays import read_npz
+from peerd.readers.batch import Source
+from peerd.readers.libsvm import LibsvmSource, looks_like_libsvm
+from peerd.readers.options import FileOptions, Format
 
 _UNREAD = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
@@ -44,10 +44,10 @@ def open_source(path: Path, file: FileOptions, expected: Sequence[str]) -> Sourc
         case "libsvm":
             return LibsvmSource(path, file)
         case "parquet":
-            from peerd.data.parquet import ParquetSource
+            from peerd.readers.parquet import ParquetSource
 
             return ParquetSource(path, file)
         case "csv":
-            from peerd.data.delimited import DelimitedSource
+            from peerd.readers.delimited import DelimitedSource
 
             return DelimitedSource(path, file, expected)

@@ -9,8 +9,8 @@ import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from peerd.data.options import setting
 from peerd.errors import InputError
+from peerd.readers.options import setting
 
 BLOCK_BYTES = 4 * 2**20
 MAX_ROW_BYTES = 256 * 2**20

@@ -7,7 +7,7 @@ Each peer reads a `Shard` and describes it. The descriptions are merged and sett
 from peerd.data.description import Description, merge, settle
 from peerd.data.schema import Column, Schema
 from peerd.data.shard import Shard
-from peerd.data.training import read_shard, shard_from_arrays
+from peerd.data.training import read_shard, shard_from_arrays, shard_from_frame
 from peerd.readers.batch import Matrix
 from peerd.readers.options import FileOptions, TableOptions
 from peerd.readers.text import decode_text
@@ -25,4 +25,5 @@ __all__ = [
     "read_shard",
     "settle",
     "shard_from_arrays",
+    "shard_from_frame",
 ]

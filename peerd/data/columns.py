@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from peerd.data.gaps import lacks_target
 from peerd.errors import InputError
-from peerd.readers.batch import Batch, Coded, Selection, Source, not_finite, place
+from peerd.readers.batch import Batch, Selection, Source, not_finite, place
 from peerd.readers.labels import column_key, is_number, listing, quote
 from peerd.readers.options import Missing, TableOptions, setting
 
@@ -54,7 +55,8 @@ class Columns:
 def select(source: Source, table: TableOptions, classify: bool) -> Selection:
     """The columns that the settings ask for."""
     if source.columns is None:
-        if table.features or table.drop or table.categorical:
+        others = {column_key(name) for name in table.categorical} - {column_key(table.target or "")}
+        if table.features or table.drop or others:
             raise InputError(
                 f"{source.name} has no column names, so `features`, `drop` and `categorical` "
                 "do not apply to it; remove them"
@@ -91,12 +93,6 @@ def select(source: Source, table: TableOptions, classify: bool) -> Selection:
         target,
         classify,
     )
-
-
-def lacks_target(batch: Batch) -> NDArray[np.bool_]:
-    if batch.target is None:
-        return np.ones(len(batch), dtype=bool)
-    return batch.target.codes < 0 if isinstance(batch.target, Coded) else np.isnan(batch.target)
 
 
 def usable_rows(

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.data.columns import Columns, lacks_target, usable_rows
+from peerd.data.columns import Columns, usable_rows
+from peerd.data.gaps import lacks_target
 from peerd.data.schema import Column, Schema, align_indices, lay_out, level_indices
 from peerd.errors import InputError
 from peerd.readers.arrays import ArraySource

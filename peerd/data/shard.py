@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peerd.data.description import Description, Extent, Labels
+from peerd.data.gaps import Dropped, Names, gaps
 from peerd.data.schema import MISSING_LEVEL, Schema, align_indices, lay_out
 from peerd.errors import InputError
 from peerd.readers.batch import Batch, Coded, Matrix
@@ -42,12 +43,20 @@ class Shard:
     name: str
     _batch: Batch | None = field(repr=False)
     _columns: Header | Indexing | None = field(repr=False)
-    rows_dropped: int = 0  # for a missing value
-    _case_sensitive: bool = field(default=False, repr=False)
+    _names: Names = field(repr=False)
+    _left_out: Dropped = field(repr=False)
+    _case_sensitive: bool = field(repr=False)
+    warnings: list[str]  # for this site alone, since they may quote a cell
     rows: int = field(init=False)
+    rows_dropped: int = field(init=False)  # for a missing value
+    # By column, where not zero: the dropped rows that lack its value, and the kept ones that do.
+    dropped: dict[str, int] = field(init=False)
+    filled: dict[str, int] = field(init=False)
 
     def __post_init__(self) -> None:
         self.rows = len(self._held())
+        self.rows_dropped, self.dropped = self._left_out.total(), self._left_out.counts()
+        self.filled = {name: len(rows) for name, rows in gaps(self._held(), self._names).items()}
 
     def _held(self) -> Batch:
         if self._batch is None:
@@ -91,9 +100,17 @@ class Shard:
             raise InputError(
                 f"{self.name} has {self.rows} rows, too few to split among {count} peers"
             )
-        batch = self._held()[index * self.rows // count : (index + 1) * self.rows // count]
+        start, end = index * self.rows // count, (index + 1) * self.rows // count
+        batch, numbers = self._held()[start:end], self._held().row_numbers
+        # A dropped row belongs to the part of the kept row before it.
+        span = (numbers[start] if start else 0, numbers[end] if end < self.rows else np.inf)
         target = batch.target.copy() if isinstance(batch.target, np.ndarray) else batch.target
-        return replace(self, _batch=replace(batch, numbers=batch.numbers.copy(), target=target))
+        return replace(
+            self,
+            _batch=replace(batch, numbers=batch.numbers.copy(), target=target),
+            _left_out=self._left_out.between(*span),
+            warnings=[] if index else list(self.warnings),
+        )
 
     def describe(self, peer_id: int) -> Description:
         batch, columns = self._held(), self._columns

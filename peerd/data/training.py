@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from peerd.data.columns import Columns, select, usable_rows
+from peerd.data.gaps import Dropped, Names
 from peerd.data.shard import Header, Indexing, Shard
 from peerd.errors import InputError
-from peerd.readers.arrays import ArraySource
+from peerd.readers.arrays import ArraySource, frame_names
 from peerd.readers.batch import (
     Batch,
     Coded,
@@ -22,7 +24,7 @@ from peerd.readers.batch import (
     place,
 )
 from peerd.readers.formats import open_source
-from peerd.readers.labels import MAX_CLASSES, column_key, fold, is_number, quote
+from peerd.readers.labels import MAX_CLASSES, column_key, fold, is_number, listing, quote
 from peerd.readers.libsvm import LibsvmSource
 from peerd.readers.options import FileOptions, Missing, TableOptions, setting
 
@@ -40,32 +42,79 @@ def shard_from_arrays(
     classify: bool,
     features: Sequence[str] | None = None,
     missing: Missing = "error",
+    table: TableOptions | None = None,
 ) -> Shard:
-    """A shard with a copy of X, which is dense, sparse or a data frame of numbers."""
+    """A shard with a copy of X, which is dense, sparse or a data frame.
+
+    `table` outranks `missing`. Its choice of columns holds as far as X has their names.
+    """
     if y is None:
         raise InputError("y is missing: give one target for each row of X")
-    source = ArraySource("the data", X, y, features, borrowed=True)
-    return _collect(source, TableOptions(missing=missing), classify, case_sensitive=True)
+    names = frame_names(X) if features is None else None
+    table, warnings = _applicable(table or TableOptions(missing=missing), names or features)
+    source: Source | None = None
+    if not (names and (table.features or table.drop or table.categorical)):
+        try:
+            source = ArraySource("the data", X, y, features, borrowed=True)
+        except InputError:
+            if not names:
+                raise
+    if source is None:  # a frame that is more than a matrix of numbers
+        from peerd.readers.frames import FrameSource
+
+        source = FrameSource(X, y)
+    shard = _collect(source, table, classify, case_sensitive=True)
+    shard.warnings += warnings
+    return shard
+
+
+def shard_from_frame(frame: Any, table: TableOptions, *, classify: bool) -> Shard:
+    """A shard from a pandas, Polars or Arrow data frame that holds its target, as a file does."""
+    from peerd.readers.frames import FrameSource
+
+    return _collect(FrameSource(frame), table, classify, case_sensitive=True)
+
+
+def _applicable(table: TableOptions, names: Sequence[str] | None) -> tuple[TableOptions, list[str]]:
+    """The settings that fit X, whose caller may already have chosen and encoded its columns."""
+    keys = {column_key(str(name)) for name in (() if names is None else names)}
+    target = column_key(table.target or "")
+    absent = [n for n in (*table.features, *table.categorical) if column_key(n) not in keys]
+    unknown = list(dict.fromkeys(name for name in absent if column_key(name) != target))
+    applicable = TableOptions(
+        target=table.target,
+        features=() if set(absent) & set(table.features) else table.features,
+        drop=tuple(name for name in table.drop if column_key(name) in keys),
+        categorical=tuple(name for name in table.categorical if name not in unknown),
+        missing=table.missing,
+    )
+    if not keys and (unknown or table.drop):
+        return applicable, [
+            "X has no column names, so `features`, `drop` and `categorical` are ignored"
+        ]
+    warning = f"X has no column {listing(unknown)}, so `features` or `categorical` is ignored there"
+    return applicable, [warning] if unknown else []
 
 
 def _collect(
     source: Source, table: TableOptions, classify: bool, case_sensitive: bool | None
 ) -> Shard:
     selection = select(source, table, classify)
-    dropped = 0
+    called = _names(source, selection)
+    dropped = Dropped()
 
     def usable_batches() -> Iterator[Batch]:
-        nonlocal dropped
         for batch in ahead(source.batches(selection)):
             if batch.target is None:
                 raise InputError(f"{source.name} has no array `y` with the target")
             usable = usable_rows(batch, source, selection, table.missing, need_target=True)
-            dropped += len(batch) - int(usable.sum())
+            if not usable.all():
+                dropped.add(batch[~usable], called)
             if usable.any():
                 yield batch if usable.all() else batch[usable]
 
     if (batch := join(usable_batches())) is None:
-        cause = f": all {dropped} have a missing value" if dropped else ""
+        cause = f": all {dropped.total()} have a missing value" if dropped.total() else ""
         raise InputError(f"{source.name} has no rows to fit{cause}")
     if case_sensitive is None:
         _check_case(batch, source, selection)
@@ -90,7 +139,17 @@ def _collect(
             tuple(names[index] for index in selection.categorical),
             tuple(name for name in table.drop if name not in present),
         )
-    return Shard(source.name, batch, columns, dropped, bool(case_sensitive))
+    return Shard(source.name, batch, columns, called, dropped, bool(case_sensitive), [])
+
+
+def _names(source: Source, selection: Selection) -> Names:
+    if (names := source.columns) is None:
+        return Names()
+    return Names(
+        [names[index] for index in selection.numeric or ()],
+        [names[index] for index in selection.categorical],
+        "y" if selection.target is None else names[selection.target],
+    )
 
 
 def _check_case(batch: Batch, source: Source, selection: Selection) -> None:

@@ -1,5 +1,6 @@
 """Tables that are already arrays: in memory, or in an .npz file."""
 
+import sys
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from peerd.errors import InputError
 from peerd.readers.batch import Batch, Coded, Matrix, Selection
 from peerd.readers.labels import canonical, tidy
+from peerd.vectors import Vector
 
 
 def load_arrays(path: Path, wanted: Sequence[str]) -> dict[str, NDArray[Any]]:
@@ -43,11 +45,27 @@ def read_npz(path: Path) -> "ArraySource":
     return ArraySource(str(path), arrays["X"], arrays.get("y"), features, borrowed=False)
 
 
+def frame_names(X: Any) -> list[str] | None:
+    """The column names of a data frame, if X is one and they are all text."""
+    # On the type, since pandas would offer a column of this name as an attribute.
+    names = X.column_names if hasattr(type(X), "column_names") else getattr(X, "columns", [0])
+    return list(names) if all(isinstance(name, str) for name in names) else None
+
+
+def _without_na(values: NDArray[Any]) -> NDArray[Any]:
+    """With None for pandas' own marks of a missing value, which NumPy cannot convert."""
+    pandas = sys.modules.get("pandas")
+    if values.dtype.kind == "O" and pandas and (absent := pandas.isna(values)).any():
+        values = values.copy(order="K")
+        values[absent] = None
+    return values
+
+
 def as_floats(values: Any, what: str, *, copy: bool) -> Matrix:
     """Dense or sparse `values` as float64, with None and masked entries as NaN."""
     try:
         if not hasattr(values, "tocsr") and not np.ma.isMaskedArray(values):
-            values = np.asarray(values)
+            values = _without_na(np.asarray(values))
         if values.dtype.kind in "cmMV":
             raise TypeError(values.dtype)
         if hasattr(values, "tocsr"):
@@ -67,6 +85,21 @@ def _coded(values: NDArray[Any]) -> Coded:
     distinct, indices = np.unique(values, return_inverse=True)
     labels = map(canonical, distinct)
     return Coded.of([None if x in ("", "nan", "<NA>") else x for x in labels], indices)
+
+
+class Targets:
+    """A `y` that comes beside its rows."""
+
+    def __init__(self, source: str, y: ArrayLike, rows: int) -> None:
+        self._source = source
+        self._y = _without_na(np.asarray(y))
+        if self._y.shape not in ((rows,), (rows, 1)):
+            raise InputError(f"{source}: X has {rows} rows, but y has shape {self._y.shape}")
+
+    def read(self, classify: bool) -> Coded | Vector:
+        y = self._y.ravel()
+        what = f"{self._source}: y, as the target of `ridge`,"
+        return _coded(y) if classify else as_floats(y, what, copy=True)
 
 
 class ArraySource:
@@ -90,9 +123,7 @@ class ArraySource:
         if self._X.ndim != 2 or self._X.shape[1] == 0:
             raise InputError(f"{name}: X must be rows × columns, but has shape {self._X.shape}")
         rows, self.width = self._X.shape
-        self._y = None if y is None else np.asarray(y)
-        if self._y is not None and self._y.shape not in ((rows,), (rows, 1)):
-            raise InputError(f"{name}: X has {rows} rows, but y has shape {self._y.shape}")
+        self._y = None if y is None else Targets(name, y, rows)
         self.columns: list[str] | None = None
         if features is not None:
             self.columns = [
@@ -103,11 +134,8 @@ class ArraySource:
                 raise InputError(f"{name}: `features` must name each of X's {self.width} columns")
 
     def batches(self, selection: Selection) -> Iterator[Batch]:
-        X, target = self._X, None
-        if self._y is not None:
-            y = self._y.ravel()
-            what = f"{self.name}: y, as the target of `ridge`,"
-            target = _coded(y) if selection.classify else as_floats(y, what, copy=True)
+        X = self._X
+        target = None if self._y is None else self._y.read(selection.classify)
         picked = X[:, selection.categorical]
         picked = picked if isinstance(picked, np.ndarray) else picked.toarray()
         if selection.numeric not in (None, list(range(self.width if self.columns else 0))):

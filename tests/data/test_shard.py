@@ -120,3 +120,20 @@ def test_the_fingerprint_follows_the_contents(read):
     others += ["0 1:1\n1 2:1\n", "0 1:1\n1 1:1 2:1\n", "0 2:1\n1 1:1\n"]
     assert len({read(text).fingerprint() for text in same}) == 1
     assert len({read(text).fingerprint() for text in same + others}) == 1 + len(others)
+
+
+def test_missing_values_are_counted_by_column(read):
+    shard = read(GAPS, missing="drop", **GAP_SETTINGS)
+    assert (shard.dropped, shard.filled) == ({"a": 2, "kind": 2, "label": 2}, {})
+    shard = read(GAPS, missing="mean", **GAP_SETTINGS)
+    assert shard.dropped == {"a": 1, "kind": 1, "label": 2}
+    assert shard.filled == {"a": 1, "kind": 1}
+
+
+def test_each_part_has_its_own_counts_and_the_first_has_the_warnings(read):
+    whole = read(GAPS, missing="mean", **GAP_SETTINGS)
+    whole.warnings.append("look")
+    first, second = whole.part(0, 2), whole.part(1, 2)
+    assert (first.rows_dropped, first.dropped, first.filled) == (0, {}, {"a": 1})
+    assert (second.rows_dropped, second.dropped, second.filled) == (2, whole.dropped, {"kind": 1})
+    assert (first.warnings, second.warnings) == (["look"], [])

@@ -6,6 +6,7 @@ import contextlib
 import os
 import threading
 from collections.abc import Callable, Coroutine, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ from peerd.algorithm.run import Round
 from peerd.config import NetworkConfig, SolverConfig, load_config, parse_config
 from peerd.errors import InputError
 from peerd.node.daemon import Site, open_peer
+from peerd.node.locks import holding
 from peerd.node.result import Result
 from peerd.transport.ports import reserve_ports
 
@@ -104,8 +106,11 @@ def run_swarm(
         with reserve_ports(len(shards)) as ports, contextlib.ExitStack() as stack:
             entries = [{"id": i, "address": f"127.0.0.1:{port}"} for i, port in enumerate(ports, 1)]
             config = parse_config({**tables, "peer": entries}, Path("run_swarm"))
+            if out is not None:
+                stack.enter_context(holding(Path(out)))
+            common = Site(out=_path(out), in_swarm=True)
             sites = {
-                i: Site(out=_path(out), data=shard, on_round=on_round if i == 1 else None)
+                i: replace(common, data=shard, on_round=on_round if i == 1 else None)
                 for i, shard in enumerate(shards, 1)
             }
             members = [stack.enter_context(open_peer(config, i, site)) for i, site in sites.items()]

@@ -90,6 +90,7 @@ async def _serve(config: Config, args: argparse.Namespace, log: Logger) -> int:
         http=args.http,
         fresh=args.fresh,
         split=args.split,
+        in_swarm=args.launched,
     )
     with open_peer(config, args.id, site) as peer:
         life = asyncio.create_task(peer.run())

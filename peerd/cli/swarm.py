@@ -23,6 +23,7 @@ from peerd.files import replacing, writing
 from peerd.limits import MAX_PEERS
 from peerd.log import get_logger
 from peerd.node.inputs import build_graph
+from peerd.node.locks import holding
 from peerd.transport.ports import reserve_ports
 
 
@@ -48,18 +49,22 @@ def main(args: argparse.Namespace) -> int:
                 ports = stack.enter_context(reserve_ports(len(config.peers)))
                 extra.append(f"--local-ports={','.join(map(str, ports))}")
         else:
-            config = _write_config(args, problem, stack.enter_context(reserve_ports(args.n or 4)))
+            ports = stack.enter_context(reserve_ports(args.n or 4))
+            config, text = _make_config(args.out, problem, ports)
         build_graph(config, get_logger(peer="swarm"))
+        stack.enter_context(holding(args.out))  # until the results have been read
+        if not args.peers:
+            _write_inputs(config, text, is_demo=not args.data)
         common = [f"--peers={config.path}", f"--out={args.out}", *extra]
         files = [args.out / f"peer-{peer}" / "result.json" for peer in config.peers]
         print(
             f"starting {len(files)} peers from {logs.printable(str(config.path))}", file=sys.stderr
         )
-        display = stack.enter_context(contextlib.closing(Display(list(config.peers))))
         arguments = {peer: [f"--id={peer}", *common] for peer in config.peers}
-        code = asyncio.run(launch(arguments, display.on_event))
-    if code in (0, NumericalError.exit_code):
-        _summarise(files, config, is_demo=not (args.peers or args.data))
+        with contextlib.closing(Display(list(config.peers))) as display:
+            code = asyncio.run(launch(arguments, display.on_event))
+        if code in (0, NumericalError.exit_code):
+            _summarise(files, config, is_demo=not (args.peers or args.data))
     return code
 
 
@@ -77,18 +82,20 @@ def _problem(args: argparse.Namespace) -> dict[str, Any]:
     return {"data": str(args.data.absolute()), **problem} | ({"file": file} if file else {})
 
 
-def _write_config(args: argparse.Namespace, problem: dict[str, Any], ports: list[int]) -> Config:
-    path = args.out / "swarm" / "peers.toml"
+def _make_config(out: Path, problem: dict[str, Any], ports: list[int]) -> tuple[Config, bytes]:
     peers = [{"id": i, "address": f"127.0.0.1:{port}"} for i, port in enumerate(ports, 1)]
     text = peers_toml(problem, peers).encode(errors="replace")
-    config = parse_config(tomllib.loads(text.decode()), path)
+    return parse_config(tomllib.loads(text.decode()), out / "swarm" / "peers.toml"), text
+
+
+def _write_inputs(config: Config, text: bytes, *, is_demo: bool) -> None:
+    path = config.path
     with writing(path.parent):
         path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as file:
         file.write(text)
-    if not args.data:
-        demo.write_digits(path.parent, len(ports))
-    return config
+    if is_demo:
+        demo.write_digits(path.parent, len(config.peers))
 
 
 def _summarise(files: list[Path], config: Config, *, is_demo: bool) -> None:

@@ -1,6 +1,7 @@
 """A peer on real sockets, threads and files."""
 
 import contextlib
+import os
 import secrets
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from peerd.config import Address, Config
 from peerd.errors import InputError
 from peerd.log import get_logger
 from peerd.node.inputs import build_graph, build_source
+from peerd.node.locks import holding
 from peerd.node.peer import Peer
 from peerd.node.status import Status
 from peerd.node.store import FolderStore, Store
@@ -33,6 +35,7 @@ class Site:
     http: str | None = None
     fresh: bool = False
     split: bool = False
+    in_swarm: bool = False  # whoever started the swarm holds `out`
     on_round: Callable[[Round], object] | None = None
 
 
@@ -66,11 +69,20 @@ def open_peer(config: Config, me: int, site: Site) -> Iterator[Peer]:
         def own(resource: Any) -> Any:
             return stack.enter_context(contextlib.closing(resource))
 
-        # The ports come before the folder: they keep a second copy of this peer out of it.
+        def open_store() -> Store:
+            if site.out is None:
+                return Store()
+            if not site.in_swarm:
+                stack.enter_context(holding(site.out, shared=True))
+            stack.enter_context(holding(folder := site.out / f"peer-{me}"))
+            return stack.enter_context(
+                contextlib.closing(FolderStore(folder, log, fresh=site.fresh))
+            )
+
+        # A folder in use is the first thing to say, but none is made for a peer without its ports.
+        store = open_store() if site.out is not None and os.path.isdir(site.out) else None
         links = own(SocketLinks(me, config.addresses, graph.neighbours[me], keys, bind))
-        store = Store()
-        if site.out is not None:
-            store = own(FolderStore(site.out / f"peer-{me}", log, fresh=site.fresh))
+        store = store or open_store()
         network = Network(
             me,
             graph,

@@ -97,6 +97,7 @@ async def _serve(config: Config, args: argparse.Namespace, log: Logger) -> int:
         _stop_on_signals(life, peer, launched=args.launched)
         log.info(f"listening as {config.addresses[args.id]}")
         display = asyncio.create_task(_show_progress(peer, args, log))
+        display.add_done_callback(lambda _: _report_failure(display, log))
         await asyncio.wait([life])
         display.cancel()
         await asyncio.wait([display])
@@ -107,6 +108,11 @@ async def _serve(config: Config, args: argparse.Namespace, log: Logger) -> int:
     message = f"{result.message}; the model is {args.out / f'peer-{args.id}' / 'model.npz'}"
     (log.error if result.exit_code else log.info)(message, status=result.status)
     return result.exit_code
+
+
+def _report_failure(display: asyncio.Task[None], log: Logger) -> None:
+    if not display.cancelled():
+        log.warning("cannot show progress; the run goes on", exc_info=display.exception())
 
 
 def _stop_on_signals(life: asyncio.Task[object], peer: Peer, *, launched: bool) -> None:

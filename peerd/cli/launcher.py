@@ -6,10 +6,12 @@ import json
 import os
 import signal
 import sys
+import traceback
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from peerd.cli.signals import on_stop_signal
+from peerd.errors import InputError
 
 _THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "BLIS")
 # After a failure the peers tell each other and leave by themselves, unless one was killed.
@@ -31,6 +33,7 @@ async def launch(arguments: Mapping[int, list[str]], on_event: OnEvent) -> int:
     loop, environment = asyncio.get_running_loop(), child_environment(len(arguments))
     children: list[asyncio.subprocess.Process] = []
     codes: list[int] = []
+    on_event = _harmless(on_event)
 
     def send_all(number: int) -> None:
         for child in children:
@@ -45,8 +48,10 @@ async def launch(arguments: Mapping[int, list[str]], on_event: OnEvent) -> int:
 
     async def follow(peer: int, child: asyncio.subprocess.Process) -> None:
         assert child.stderr is not None
-        async for line in child.stderr:
-            on_event(peer, _parse(line))
+        while not child.stderr.at_eof():
+            with contextlib.suppress(ValueError):  # a line beyond the limit is dropped
+                if line := await child.stderr.readline():
+                    on_event(peer, _parse(line))
         if (code := await child.wait()) < 0 or code > 128:
             if not codes:
                 on_event(
@@ -73,9 +78,30 @@ async def launch(arguments: Mapping[int, list[str]], on_event: OnEvent) -> int:
             children.append(child)
             followers.append(asyncio.create_task(follow(peer, child)))
         await asyncio.gather(*followers)
+    except OSError as error:
+        stop(InputError.exit_code, 0.0)
+        await asyncio.gather(*followers)
+        raise InputError(f"cannot start peer {peer}: {error.strerror or error}") from error
     finally:
         send_all(signal.SIGTERM)
     return codes[0] if codes else 0
+
+
+def _harmless(on_event: OnEvent) -> OnEvent:
+    """A fault in showing an event is reported once. The peers' pipes must still be read."""
+    has_failed = False
+
+    def show(peer: int, event: dict[str, Any]) -> None:
+        nonlocal has_failed
+        try:
+            on_event(peer, event)
+        except Exception:
+            if not has_failed:
+                has_failed = True
+                print("peerd: warning: cannot show progress; the run goes on", file=sys.stderr)
+                traceback.print_exc()
+
+    return show
 
 
 def _parse(line: bytes) -> dict[str, Any]:

@@ -33,8 +33,8 @@ class Worker:
             if future.set_running_or_notify_cancel():
                 try:
                     future.set_result(job())
-                except Exception as error:
-                    future.set_exception(error)
+                except BaseException as error:
+                    future.set_exception(_deliverable(error))
 
         self._jobs.put(run)
         return asyncio.wrap_future(future)
@@ -46,6 +46,16 @@ class Worker:
         while job := self._jobs.get():
             job()
             del job  # or its vectors would live until the next one
+
+
+def _deliverable(error: BaseException) -> Exception:
+    """An asyncio future refuses some exceptions, and others would end its task or its loop."""
+    special = (StopIteration, concurrent.futures.CancelledError)
+    if isinstance(error, Exception) and not isinstance(error, special):
+        return error
+    wrapper = RuntimeError(f"a job raised {type(error).__name__}")
+    wrapper.__cause__ = error
+    return wrapper
 
 
 async def _on_the_loop(job: Callable[[], T]) -> T:

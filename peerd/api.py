@@ -11,9 +11,12 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from peerd.algorithm.run import Round
-from peerd.config import NetworkConfig, SolverConfig, load_config, parse_config
+from peerd.config import Config, NetworkConfig, SolverConfig, load_config, parse_config
 from peerd.errors import InputError
+from peerd.log import get_logger
 from peerd.node.daemon import Site, open_peer
+from peerd.node.descriptors import make_room, needed_by_peer
+from peerd.node.inputs import build_graph
 from peerd.node.locks import holding
 from peerd.node.result import Result
 from peerd.transport.ports import reserve_ports
@@ -102,10 +105,16 @@ def run_swarm(
         # NumPy's scalars and arrays are what a notebook has at hand.
         tables[homes.get(name, "problem")][name] = getattr(value, "tolist", lambda v=value: v)()
 
+    def configure(ports: Sequence[int]) -> Config:
+        entries = [{"id": i, "address": f"127.0.0.1:{port}"} for i, port in enumerate(ports, 1)]
+        return parse_config({**tables, "peer": entries}, Path("run_swarm"))
+
+    # Any ports will do for counting, and reserving the real ones takes descriptors already.
+    _make_room_for(configure(range(2, 2 * len(shards) + 1, 2)), writes=out is not None)
+
     async def swarm() -> Result:
         with reserve_ports(len(shards)) as ports, contextlib.ExitStack() as stack:
-            entries = [{"id": i, "address": f"127.0.0.1:{port}"} for i, port in enumerate(ports, 1)]
-            config = parse_config({**tables, "peer": entries}, Path("run_swarm"))
+            config = configure(ports)
             if out is not None:
                 stack.enter_context(holding(Path(out)))
             common = Site(out=_path(out), in_swarm=True)
@@ -122,6 +131,16 @@ def run_swarm(
         return ends[0]
 
     return _block_on(swarm())
+
+
+def _make_room_for(config: Config, *, writes: bool) -> None:
+    neighbours = build_graph(config, get_logger(peer="swarm")).neighbours.values()
+    peers = sum(needed_by_peer(len(others), writes=writes) for others in neighbours)
+    make_room(
+        peers + 2 * len(neighbours) + 4,  # their reserved ports, the event loop and the lock
+        f"a swarm of {len(neighbours)} peers in one process",
+        otherwise='use fewer shards or topology="line"',
+    )
 
 
 def _path(path: PathLike | None) -> Path | None:

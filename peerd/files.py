@@ -1,12 +1,24 @@
 """Writing files so that a crash or a full disk never damages what was there."""
 
 import contextlib
+import errno
 import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 from peerd.errors import InputError
+
+
+def advice_for(number: int | None) -> str:
+    """What to do about the `errno` of a refused write."""
+    if number == errno.EMFILE:
+        return "Raise the limit on open files (ulimit -n, or LimitNOFILE under systemd)"
+    if number == errno.ENFILE:
+        return "Close other programs, since this machine has too many files open"
+    if number in (errno.ENOSPC, errno.EDQUOT):
+        return "Free some space or choose another folder"
+    return "Choose another folder or make this one writable"
 
 
 @contextlib.contextmanager
@@ -17,7 +29,7 @@ def writing(path: Path) -> Iterator[None]:
     except OSError as error:
         raise InputError(
             f"cannot write {path}: {error.strerror or error}. "
-            "Free some space or choose another folder, then run the same command again"
+            f"{advice_for(error.errno)}, then run the same command again"
         ) from error
 
 

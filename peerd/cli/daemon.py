@@ -4,7 +4,6 @@ import argparse
 import asyncio
 import contextlib
 import os
-import resource
 import signal
 import sys
 from collections.abc import Callable
@@ -19,6 +18,7 @@ from peerd.config import Address, Config, load_config
 from peerd.errors import PeerdError
 from peerd.log import Logger, get_logger
 from peerd.node.daemon import Site, open_peer
+from peerd.node.descriptors import allow_many_files as allow_many_files
 from peerd.node.peer import Peer
 from peerd.node.status import Status
 
@@ -71,14 +71,6 @@ def main(args: argparse.Namespace) -> int:
     except MemoryError:
         log.error("out of memory")
         return 2
-
-
-def allow_many_files() -> None:
-    """Each neighbour takes eight descriptors, and the usual soft limit is as low as 256."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = 10_240 if hard == resource.RLIM_INFINITY else min(hard, 10_240)
-    if 0 <= soft < wanted:
-        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 async def _serve(config: Config, args: argparse.Namespace, log: Logger) -> int:

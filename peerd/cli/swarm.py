@@ -12,7 +12,7 @@ from typing import Any
 import msgspec
 
 from peerd.cli import demo, logs
-from peerd.cli.daemon import add_output_arguments, allow_many_files
+from peerd.cli.daemon import add_output_arguments
 from peerd.cli.display import Display, summary
 from peerd.cli.launcher import launch
 from peerd.cli.predict import add_file_arguments, file_options
@@ -22,6 +22,7 @@ from peerd.errors import InputError, NumericalError
 from peerd.files import replacing, writing
 from peerd.limits import MAX_PEERS
 from peerd.log import get_logger
+from peerd.node.descriptors import allow_many_files, make_room
 from peerd.node.inputs import build_graph
 from peerd.node.locks import holding
 from peerd.transport.ports import reserve_ports
@@ -45,10 +46,12 @@ def main(args: argparse.Namespace) -> int:
     with contextlib.ExitStack() as stack:
         if args.peers:
             config = load_config(args.peers)
+            _make_room_for(len(config.peers))
             if not all(address.is_loopback for address in config.addresses.values()):
                 ports = stack.enter_context(reserve_ports(len(config.peers)))
                 extra.append(f"--local-ports={','.join(map(str, ports))}")
         else:
+            _make_room_for(args.n or 4)
             ports = stack.enter_context(reserve_ports(args.n or 4))
             config, text = _make_config(args.out, problem, ports)
         build_graph(config, get_logger(peer="swarm"))
@@ -80,6 +83,11 @@ def _problem(args: argparse.Namespace) -> dict[str, Any]:
     if problem.get("model", "ridge") not in ("logistic", "ridge"):
         raise InputError("--model must be logistic or ridge to split a file; else use --peers")
     return {"data": str(args.data.absolute()), **problem} | ({"file": file} if file else {})
+
+
+def _make_room_for(peers: int) -> None:
+    """Each takes two reserved ports, two pipes, and from Python 3.12 a handle on its process."""
+    make_room(5 * peers + 4, f"starting {peers} peers")
 
 
 def _make_config(out: Path, problem: dict[str, Any], ports: list[int]) -> tuple[Config, bytes]:

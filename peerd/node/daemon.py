@@ -13,6 +13,7 @@ from peerd.collectives.network import Network
 from peerd.config import Address, Config
 from peerd.errors import InputError
 from peerd.log import get_logger
+from peerd.node.descriptors import make_room, needed_by_peer, promising
 from peerd.node.inputs import build_graph, build_source
 from peerd.node.locks import holding
 from peerd.node.peer import Peer
@@ -64,7 +65,10 @@ def open_peer(config: Config, me: int, site: Site) -> Iterator[Peer]:
     bind = bind_address(site.bind, config.addresses[me].port) if site.bind else None
     http = http_address(site.http, "--http") if site.http else None
     keys = load_keys(config, me, site.key, bind)
-    with contextlib.ExitStack() as stack:
+    descriptors = needed_by_peer(len(graph.neighbours[me]), writes=site.out is not None)
+    descriptors += (keys is not None) + 2 * (http is not None)
+    make_room(descriptors, f"peer {me}")
+    with promising(descriptors), contextlib.ExitStack() as stack:
 
         def own(resource: Any) -> Any:
             return stack.enter_context(contextlib.closing(resource))

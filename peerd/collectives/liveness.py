@@ -72,12 +72,20 @@ class Liveness:
         trouble = self._links.trouble(link.peer)
         return silence_s > self._timeout_s or (trouble is not None and trouble.ours)
 
-    def failure(self, dead_edges: Collection[Edge], *, greeted: bool) -> PeerLostError | None:
-        now, lost = self._clock(), []
+    def present(self) -> list[int]:
+        links = self._neighbours.values()
+        return [link.peer for link in links if link.incarnation and not self.is_gone(link)]
+
+    def refusal(self) -> PeerLostError | None:
         for peer, link in self._neighbours.items():
-            trouble = None if greeted or link.incarnation else self._links.trouble(peer)
+            trouble = None if link.incarnation else self._links.trouble(peer)
             if trouble is not None and trouble.ours:
                 return PeerLostError(f"cannot join {self.describe(peer)}")
+        return None
+
+    def failure(self, dead_edges: Collection[Edge]) -> PeerLostError | None:
+        now, lost = self._clock(), []
+        for peer, link in self._neighbours.items():
             if now - link.heard_at > self._timeout_s and edge(self._me, peer) not in dead_edges:
                 lost.append(peer)
         if not lost:

@@ -19,6 +19,7 @@ from peerd import limits
 from peerd.collectives.group import Group
 from peerd.collectives.link import Link
 from peerd.collectives.liveness import Liveness
+from peerd.collectives.standing import Standing
 from peerd.errors import InputError, PeerdError, error_for
 from peerd.log import Logger
 from peerd.topology import Edge, Graph
@@ -48,7 +49,8 @@ class Network:
         self.dropped: Counter[str] = Counter()
         self.greeted = False  # from then on, a newcomer that does not fit is its own problem
         self.has_result = False
-        self.patient = False
+        self.confirmed = False  # every peer was heard from, here or by one that has said so
+        self.standing = Standing(timeout_s)
         self._me, self._graph, self._links, self._log = me, graph, links, log
         self._incarnation, self._reroute = incarnation, reroute
         self._roster = _checksum(graph.peers), _checksum(list(graph.neighbours.values()))
@@ -67,7 +69,7 @@ class Network:
         links.listen(self)
 
     async def run(self, live: Callable[[], Coroutine[Any, Any, None]]) -> None:
-        """Call `live` anew in each epoch until it returns, or the result is with everyone."""
+        """Call `live` anew in each epoch until it returns, or the result here is to be given."""
         while not self._released:
             if self._failure is not None:
                 raise self._failure
@@ -91,6 +93,10 @@ class Network:
                 "they get their gradients on the reliable one"
             )
         return Group(self._me, self.view.number, graph, self._neighbours)
+
+    def on_greeted(self, problem: int) -> None:
+        self.greeted = self.confirmed = True
+        self.standing.settle(problem)
 
     async def part(self, failure: PeerdError | None) -> None:
         """Tell the others that the run has failed, or that everyone has the result."""
@@ -168,12 +174,14 @@ class Network:
             link.open(self.view)
         link.on_receipt(status.receipt, channel, same_epoch=same_epoch)
         self.liveness.outages.merge(status.reports)
-        if status.patient and not self.patient:
-            self.patient = True
-            self._beat_all()
+        if not self.greeted:
+            doubt = self.standing.doubt
+            self.standing.hear(link.peer, status)
+            if self.standing.doubt != doubt:
+                self._beat_all()
         if status.farewell is not None:
             link.said_farewell = True
-            self._on_farewell(status.farewell)
+            self._on_farewell(status.farewell, status.problem)
         self._changed.set()
         return None
 
@@ -190,12 +198,13 @@ class Network:
             self.fail(InputError(f"peers {beat.sender} and {self._me} differ in {field}"))
         return True
 
-    def _on_farewell(self, farewell: wire.Farewell) -> None:
+    def _on_farewell(self, farewell: wire.Farewell, problem: int | None) -> None:
         if self._farewell is not None:
             return
         if farewell.exit_code == 0:
-            if self.has_result:
-                self.release()
+            if self.has_result and problem == self.standing.problem:
+                self.confirmed = True
+                self._release()
         elif self._failure is None:
             self._farewell = farewell
             message = f"peer {farewell.origin} stopped the run: {farewell.reason}"
@@ -207,7 +216,7 @@ class Network:
             self._failure = failure
             self._interrupt()
 
-    def release(self) -> None:
+    def _release(self) -> None:
         """Make `run` return."""
         self._released = True
         self._interrupt()
@@ -237,7 +246,14 @@ class Network:
         detour = self.liveness.detour() if self._reroute else frozenset()
         if any(self._me in edge for edge in detour - set(self.view.dead_edges)):
             self._propose(detour)
-        if failure := self.liveness.failure(self.view.dead_edges, greeted=self.greeted):
+        if not self.greeted and (refusal := self.liveness.refusal()):
+            self.fail(refusal)
+        elif not self.greeted and self.standing.in_prospect:
+            complete = not self.liveness.missing(self.view.dead_edges)
+            waited = self.standing.has_waited(self.liveness.present(), complete=complete)
+            if waited and self.has_result and self._failure is None:
+                self._release()
+        elif failure := self.liveness.failure(self.view.dead_edges):
             self.fail(failure)
 
     def _beat_all(self) -> None:
@@ -245,8 +261,14 @@ class Network:
             link.beat()
 
     def _status(self, receipt: wire.Receipt) -> wire.Status:
-        reports = self.liveness.outages.reports
-        return wire.Status(self._roster, self.view, receipt, self.patient, reports, self._farewell)
+        reports, problem, doubt = (
+            self.liveness.outages.reports,
+            self.standing.problem,
+            self.standing.doubt,
+        )
+        return wire.Status(
+            self._roster, self.view, receipt, problem, doubt, reports, self._farewell
+        )
 
     async def _until(self, condition: Callable[[], bool], timeout_s: float | None = None) -> bool:
         with contextlib.suppress(TimeoutError):

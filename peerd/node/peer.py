@@ -3,7 +3,8 @@
 The end has two steps, because a peer can be killed while the others finish. Each saves the
 result, and only when all have done so does anyone leave; until then a peer that returns is handed
 the result in a new epoch. A peer that starts with a finished checkpoint cannot know whether the
-others are still there, so it stays for a moment, and for as long as any of them needs it.
+others' data is still the same, so it writes no result until the greeting has confirmed it, or the
+timeout has passed without a doubt from anyone.
 """
 
 import asyncio
@@ -19,6 +20,7 @@ from peerd.algorithm.methods import METHODS, choose_settings, error_bounds, warn
 from peerd.algorithm.run import Compute, Progress, Round, Run
 from peerd.collectives.group import Group, Notes
 from peerd.collectives.network import Network
+from peerd.collectives.standing import NO_PROBLEM
 from peerd.config import Config
 from peerd.errors import InputError, PeerdError, PeerLostError
 from peerd.log import Logger
@@ -30,8 +32,6 @@ from peerd.node.state import Checkpoint, Origin, Snapshot, Terms, from_bytes
 from peerd.node.store import Store
 from peerd.node.summary import Summary
 from peerd.topology import Graph
-
-_STAY_S = 5.0
 
 
 class Peer:
@@ -61,22 +61,32 @@ class Peer:
         self._origin: Origin | None = None
         self._terms: Terms | None = None
         self._finished: Snapshot | None = None
+        self._stored: Checkpoint | None = None  # a finished one, until it is given or rejected
         self._result: Result | None = None
         self._accuracy: float | None = None
         self._tree = graph.spanning_tree()
         self._warned: set[str] = set()
         self._chores: list[asyncio.Task[None]] = []
 
+    @property
+    def awaits_confirmation(self) -> bool:
+        return self._stored is not None and self.network.standing.doubt is None
+
     async def run(self) -> Result:
         """Raises what ended the run, after saving and telling the other peers."""
         try:
             await self.network.run(self._live)
+            if self._stored is not None:
+                await self._give_stored(self._stored)
         except (asyncio.CancelledError, KeyboardInterrupt):
             await self._abandon("interrupted", self.interrupt_code, "interrupted")
             raise
         except Exception as error:
             failure = error if isinstance(error, PeerdError) else _unexpected(error)
             if self._result is None or not isinstance(failure, PeerLostError):
+                doubt = self.network.standing.doubt
+                if doubt is not None and isinstance(failure, PeerLostError):
+                    failure.args = (f"{failure}. No stored result can stand in: {doubt}",)
                 await self._abandon("failed", failure.exit_code, str(failure))
                 await self.network.part(failure)
                 raise
@@ -98,8 +108,11 @@ class Peer:
         own = Origin(self._settings, {self.me: self._source.fingerprint})
         hello, snapshot = await greet(group, own, self._source.description, self._snapshot())
         self._check_origin(hello.origin)
-        self.network.greeted, self._tree = True, group.tree
-        if snapshot is not None and snapshot.ending is not None:
+        self._tree = group.tree
+        self.network.on_greeted(hello.origin.checksum())
+        if self._stored is not None:
+            await self._give_stored(self._stored)
+        elif snapshot is not None and snapshot.ending is not None:
             await self._finish(snapshot)
         else:
             if self.ledger.phase != "solve":
@@ -117,42 +130,53 @@ class Peer:
         await group.pool(Notes())  # everyone has saved the result
 
     async def _load(self) -> None:
-        checkpoint = await self._disk(self._store.load)
+        checkpoint, standing = await self._disk(self._store.load), self.network.standing
         if checkpoint is None or checkpoint.snapshot.ending is None:
-            self.network.patient = True
+            standing.hold(NO_PROBLEM)
         await self._compute(self._source.load)
         if checkpoint is not None:
             snapshot = checkpoint.snapshot
             own = Origin(self._settings, {self.me: self._source.fingerprint})
-            if (reason := snapshot.origin.difference(own)) is not None:
-                self._store.reject(reason)
-            elif snapshot.origin.data.keys() != self._config.peers.keys():
-                self._store.reject("the peers have changed")
+            reason = snapshot.origin.difference(own)
+            if reason is None and snapshot.origin.data.keys() != self._config.peers.keys():
+                reason = "the peers have changed"
+            if reason is None:
+                self._restore(checkpoint)
             else:
-                await self._restore(checkpoint)
-        if self._result is None:
-            self.network.patient = True
-            self.ledger.enter("wait")
+                self._store.reject(reason)
+                standing.object(reason)
         self._chores = [asyncio.create_task(self._save_regularly())]
-        if self._result is not None:
-            self._chores.append(asyncio.create_task(self._leave_unless_needed()))
+        if self._stored is None:
+            standing.hold(NO_PROBLEM)
+            self.ledger.enter("wait")
+        else:
+            self._chores.append(asyncio.create_task(self._remember_doubt()))
 
-    async def _restore(self, checkpoint: Checkpoint) -> None:
+    def _restore(self, checkpoint: Checkpoint) -> None:
         snapshot = checkpoint.snapshot
         self._origin = Origin(self._settings, snapshot.origin.data)
         self._terms, self.progress = snapshot.terms, snapshot.progress()
         self.ledger.earlier = checkpoint.account
-        if snapshot.ending is not None and snapshot.origin.stops_like(self._settings):
-            await self._finish(snapshot, checkpoint)
-        else:
+        if snapshot.ending is None or not snapshot.origin.stops_like(self._settings):
             self.progress.ending = None
+            return
+        self._stored, self._finished, self._accuracy = checkpoint, snapshot, checkpoint.accuracy
+        self.ledger.freeze(checkpoint.account)
+        self.network.has_result = True
+        if checkpoint.doubt is not None:
+            self.network.standing.object(checkpoint.doubt)
+        self.network.standing.hold(self._origin.checksum())
+        self._log.info(
+            f"this run has finished before; waiting up to {self._config.network.timeout:g} s for "
+            "every peer to confirm that its data and settings are unchanged"
+        )
 
     def _check_origin(self, origin: Origin) -> None:
         if self._origin is not None and (reason := self._origin.difference(origin)) is not None:
             if self.network.greeted:
                 raise InputError(f"{reason} during the run; restore it, or restart every peer")
             self._store.reject(reason)
-            self.progress = self._finished = self._result = None
+            self.progress = self._finished = self._stored = None
             self.network.has_result = False
             self.ledger.thaw()
         self._origin = origin
@@ -185,21 +209,40 @@ class Peer:
         bounds = error_bounds(settings, shape.curvature, group.size, snapshot.gradient_norm)
         await self._finish(msgspec.structs.replace(snapshot, bounds=bounds))
 
-    async def _finish(self, snapshot: Snapshot, stored: Checkpoint | None = None) -> None:
+    async def _finish(self, snapshot: Snapshot) -> None:
         if self._result is not None:
             return
         self._terms, self.progress = snapshot.terms, snapshot.progress()
         source, terms, x = self._source, snapshot.terms, self.progress.x
-        self._finished, self._accuracy = snapshot, stored.accuracy if stored else None
-        if stored is None:  # stored terms may prove stale, so no objective is built from them yet
-            self._accuracy = await self._compute(lambda: source.accuracy(terms, x))
-        model = await self._compute(lambda: source.model(terms, x))
-        self.ledger.freeze(stored.account if stored else None)
+        self._finished, self._accuracy = snapshot, None
+        self._accuracy = await self._compute(lambda: source.accuracy(terms, x))
+        self.ledger.freeze()
+        result = await self._write_result(snapshot)
+        await self._save()
+        self._result, self.network.has_result = result, True
+
+    async def _give_stored(self, stored: Checkpoint) -> None:
+        if not self.network.confirmed:
+            liveness = self.network.liveness
+            absent = ", ".join(
+                map(liveness.describe, liveness.missing(self.network.view.dead_edges))
+            )
+            self._log.warning(
+                f"giving the stored result of this finished run again, without word from {absent} "
+                "that the data there is unchanged; run the same command on every peer to confirm it"
+            )
+        result = await self._write_result(stored.snapshot)
+        if stored.doubt is not None:
+            await self._save()
+        self._result, self._stored = result, None
+
+    async def _write_result(self, snapshot: Snapshot) -> Result:
+        model = await self._compute(
+            lambda: self._source.model(snapshot.terms, snapshot.progress().x)
+        )
         result = self._summary().finished(snapshot, model, self._accuracy)
         await self._disk(lambda: self._store.write_result(result))
-        if stored is None:
-            await self._save()
-        self._result, self.network.has_result = result, True
+        return result
 
     async def _abandon(
         self, status: Literal["interrupted", "failed"], exit_code: int, message: str
@@ -225,7 +268,8 @@ class Peer:
 
     async def _save(self) -> None:
         if (snapshot := self._snapshot()) is not None:
-            checkpoint = Checkpoint(snapshot, self.ledger.account(), self._accuracy)
+            doubt = self.network.standing.doubt if self._stored else None
+            checkpoint = Checkpoint(snapshot, self.ledger.account(), self._accuracy, doubt)
             await self._disk(lambda: self._store.save(checkpoint))
 
     async def _save_regularly(self) -> None:
@@ -239,17 +283,17 @@ class Peer:
         except PeerdError as error:
             self.network.fail(error)
 
-    async def _leave_unless_needed(self) -> None:
-        await asyncio.sleep(_STAY_S)
-        # With everyone there, the greeting will come, however long one of them takes to load.
-        while not self.network.liveness.missing(self.network.view.dead_edges):
-            await asyncio.sleep(1.0)
-        if not self.network.patient:
-            self._log.warning(
-                "giving the stored result of this finished run again, without having heard from "
-                "every peer that its data is unchanged; pass --fresh to fit anew"
-            )
-            self.network.release()
+    async def _remember_doubt(self) -> None:
+        """A restart must not forget it, and give the result once the doubter has left."""
+        standing = self.network.standing
+        await standing.doubted.wait()
+        if self._stored is not None and self._stored.doubt is None and standing.doubt is not None:
+            self._log.info(f"the stored result now needs every peer's word: {standing.doubt}")
+            self._stored = msgspec.structs.replace(self._stored, doubt=standing.doubt)
+            try:
+                await self._save()
+            except PeerdError as error:
+                self.network.fail(error)
 
     def _record(self, entry: Round) -> None:
         account = self.ledger.account()

@@ -15,6 +15,7 @@ class Result:
     status: Literal["converged", "max_iterations", "noise_floor", "interrupted", "failed"]
     exit_code: int
     message: str
+    confirmed: bool = False
     peer: int
     method: str
     iterations: int

@@ -35,6 +35,11 @@ class Origin(msgspec.Struct, frozen=True):
         record = msgspec.json.encode([settings, sorted(self.data.items())])
         return hashlib.sha256(record).hexdigest()[:16]
 
+    def checksum(self) -> int:
+        """Positive, and unlike the digest it covers where the run ends."""
+        record = repr([self.digest(), *map(self.settings.get, STOPPING_KEYS)]).encode()
+        return 1 + int.from_bytes(hashlib.sha256(record).digest()[:7])
+
     def stops_like(self, settings: dict[str, str]) -> bool:
         return all(self.settings.get(key) == settings.get(key) for key in STOPPING_KEYS)
 
@@ -118,3 +123,4 @@ class Checkpoint(msgspec.Struct, frozen=True):
     snapshot: Snapshot
     account: Account
     accuracy: float | None = None
+    doubt: str | None = None  # why this result is not to be given again without a greeting

@@ -19,6 +19,7 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     dropped_frames: dict[str, int]
     missing: list[str]  # peers that are not heard from
     awaiting: list[str]  # the live neighbour whose message is next
+    stored: bool = False  # a finished checkpoint waits for the others to confirm it
 
     @classmethod
     def of(cls, peer: Peer) -> "Status":
@@ -37,6 +38,7 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
             dropped_frames=dict(network.dropped),
             missing=[liveness.describe(p) for p in liveness.missing(network.view.dead_edges)],
             awaiting=[liveness.describe(p) for p in liveness.awaited()],
+            stored=peer.awaits_confirmation,
         )
 
     def line(self) -> str:
@@ -44,7 +46,10 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
             return "loading the data"
         if self.missing:
             more = f" and {len(self.missing) - 8} more" if len(self.missing) > 8 else ""
-            return f"waiting for {', '.join(self.missing[:8])}{more}"
+            why = " to confirm the stored result" if self.stored else ""
+            return f"waiting for {', '.join(self.missing[:8])}{more}{why}"
+        if self.stored:
+            return "waiting for the others to confirm the stored result"
         if self.phase == "done":
             return "finished; waiting for the others to save the result"
         if self.loss is None or self.gradient_norm is None or self.phase == "wait":

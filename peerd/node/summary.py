@@ -26,6 +26,8 @@ class Summary:
 
     def finished(self, snapshot: Snapshot, model: Model, accuracy: float | None) -> Result:
         done, message = self._verdict(snapshot)
+        if not self.network.confirmed:
+            message = f"stored result, not confirmed by every peer: {message}"
         result = self.unfinished(snapshot.ending, 0 if done else NumericalError.exit_code, message)
         return replace(result, model=model, accuracy=accuracy, bounds=snapshot.bounds)
 
@@ -36,6 +38,7 @@ class Summary:
             status=status,
             exit_code=exit_code,
             message=message,
+            confirmed=self.network.confirmed,
             peer=self.peer,
             method=self.solver.method,
             iterations=progress.iterations if progress else 0,

@@ -12,7 +12,7 @@ from msgspec import Meta
 
 from peerd import limits
 
-VERSION = 1
+VERSION = 2
 
 _BEAT, _CHUNK = 0, 1
 
@@ -84,7 +84,8 @@ class Status(NamedTuple):
     roster: tuple[Count, Count]  # checksums of the ids and of the edges in peers.toml
     view: View
     receipt: Receipt
-    patient: bool  # some peer has yet to get the result
+    problem: Count | None  # these two are explained in collectives/standing.py
+    doubt: Annotated[str, Meta(max_length=limits.MAX_DOUBT_CHARS)] | None
     reports: Annotated[tuple[Report, ...], Meta(max_length=limits.MAX_PEERS)]
     farewell: Farewell | None
 

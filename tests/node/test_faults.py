@@ -102,8 +102,24 @@ def test_a_finished_job_gives_its_result_again_even_alone(trio):
     trio.run()
     assert {name: trio.path(1, name).read_bytes() for name in files} == files
     trio.path(1, "model.npz").unlink()
-    assert "stored result" in trio.start(1).finish()
-    assert np.array_equal(trio.model()["x"], x)
+    assert trio.result()["confirmed"] is True
+    trio.configure(3, GATED, SOLVER, {"timeout": 1})
+    log = trio.start(1).finish()
+    assert "waiting up to 1 s" in log and "giving the stored result" in log
+    assert np.array_equal(trio.model()["x"], x) and trio.result()["confirmed"] is False
+
+
+def test_sigterm_while_a_stored_result_waits_claims_no_success(trio):
+    trio.run()
+    files = {name: trio.path(1, name).read_bytes() for name in ("result.json", "model.npz")}
+    process = trio.start(1)
+    process.wait_for(f"{trio.ports[3]} to confirm the stored result")
+    assert trio.path(1, "result.json").read_bytes() == files["result.json"]
+    process.terminate()
+    process.finish(143)
+    assert (trio.result()["status"], trio.result()["confirmed"]) == ("interrupted", False)
+    assert trio.path(1, "result.previous.json").read_bytes() == files["result.json"]
+    assert trio.path(1, "model.npz").read_bytes() == files["model.npz"]
 
 
 def test_more_iterations_go_on_from_the_checkpoint(trio):

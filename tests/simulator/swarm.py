@@ -50,6 +50,10 @@ class MemoryStore(Store):
             self._disk["checkpoint"] = msgspec.msgpack.encode(checkpoint)
             self._disk["finished"] = checkpoint.snapshot.ending is not None
 
+    def write_result(self, result):
+        if self._links.alive:
+            self._disk["result"] = result
+
 
 @dataclass
 class Swarm:
@@ -64,6 +68,7 @@ class Swarm:
     last_bits: bool = False
     gradient_s: dict = field(default_factory=dict)  # by peer
     start_s: dict = field(default_factory=dict)
+    absent: tuple = ()  # never started, and their outcome is None
     disks: dict = field(default_factory=dict)
     seed: int = 0
     limit_s: float = 5000.0
@@ -75,7 +80,7 @@ class Swarm:
         self.config = parse_config({**tables, "peer": peers}, Path("simulated"))
         self.graph = build_graph(self.config, get_logger())
         self.rounds = {peer: [] for peer in self.ids}
-        self.networks, self._lives = {}, {}
+        self.networks, self.left_s, self._lives = {}, {}, {}
         self._pending, self._random = list(self.crashes), random.Random(self.seed)
         self._rounding = np.random.default_rng(self.seed)
         with contextlib.ExitStack() as stack:
@@ -103,6 +108,8 @@ class Swarm:
         self.ended_s = asyncio.get_running_loop().time()
 
     async def _supervise(self, me):
+        if me in self.absent:
+            return None
         await asyncio.sleep(self.start_s.get(me, 0))
         disk = self.disks.setdefault(me, {})
         while True:
@@ -112,6 +119,7 @@ class Swarm:
             life = asyncio.create_task(self._live(me, links, disk))
             await asyncio.wait([life, crashed], return_when=asyncio.FIRST_COMPLETED)
             if not crashed.done():
+                self.left_s[me] = asyncio.get_running_loop().time()
                 return life.result()
             life.cancel()
             await asyncio.gather(life, return_exceptions=True)

@@ -115,7 +115,8 @@ def test_bad_frames_are_counted_and_logged_sparingly_and_change_nothing(caplog):
         (0, 0),
         wire.View(9),
         wire.Receipt(1, (0, 0), 0, 0, (), False),
-        True,
+        None,
+        None,
         (),
         wire.Farewell(4, 9, ""),
     )

@@ -101,7 +101,7 @@ def test_an_admitted_peer_cannot_speak_as_another(site, held):
     secret = read_secret(site.folder / "keys/peer-3.key")
     socket = dial(site, zmq.DEALER, site.ports[1], secret, public[1], routing_id=b"2")
     receipt = wire.Receipt(1, (0, 0), 0, 0, (), False)
-    status = wire.Status((0, 0), wire.View(9, 9), receipt, False, (), wire.Farewell(4, 2, "stop"))
+    status = wire.Status((0, 0), wire.View(9, 9), receipt, 0, None, (), wire.Farewell(4, 2, "stop"))
     socket.send(wire.encode_chunk(3, 0, 0, 0, True, b"under its own id, so merely stale"))
     socket.send(wire.encode_beat(2, 1, 9, 9, status))
     for sequence in range(9):

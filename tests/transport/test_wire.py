@@ -21,7 +21,8 @@ statuses = st.builds(
     pairs,
     st.builds(wire.View, counts, counts, few(pairs)),
     st.builds(wire.Receipt, counts, pairs, counts, counts, few(counts), st.booleans()),
-    st.booleans(),
+    st.none() | counts,
+    st.none() | st.text(max_size=20),
     few(st.builds(wire.Report, counts, counts, few(counts))),
     st.none() | st.builds(wire.Farewell, st.integers(0, 4), counts, st.text(max_size=20)),
 )
@@ -54,7 +55,8 @@ def test_frames_survive_the_wire(chunk, beat):
 
 @settings(max_examples=300)
 @given(
-    st.binary(max_size=60) | st.lists(values, max_size=6).map(lambda v: msgpack.packb([1, 1, *v]))
+    st.binary(max_size=60)
+    | st.lists(values, max_size=6).map(lambda v: msgpack.packb([wire.VERSION, 1, *v]))
 )
 def test_noise_is_refused(frame):
     refused_or_well_typed(frame)
@@ -87,7 +89,8 @@ def test_limits(frame):
         read(frame)
 
 
-def test_version_1_is_these_bytes():
-    assert wire.encode_chunk(3, 9, 5, 4, True, b"ab").hex() == "98010103090504c3c4026162"
-    later = bytes.fromhex("97020001020304c400")
-    assert wire.decode(later) == wire.Beat(2, 1, 2, 3, 4, b"")
+def test_version_2_is_these_bytes():
+    assert wire.encode_chunk(3, 9, 5, 4, True, b"ab").hex() == "98020103090504c3c4026162"
+    for version in (1, 3):
+        frame = bytes.fromhex(f"97{version:02x}0001020304c400")
+        assert wire.decode(frame) == wire.Beat(version, 1, 2, 3, 4, b"")

@@ -97,7 +97,7 @@ class Model:
                 None if table is None else msgspec.json.decode(table.item(), type=TableOptions),
             )
             model._check()
-        except (KeyError, TypeError, ValueError) as error:
+        except (KeyError, TypeError, ValueError, msgspec.DecodeError) as error:
             raise InputError(f"{path} is damaged: {error}") from error
         return model
 

@@ -147,6 +147,8 @@ class Model:
             estimator = Ridge()
             estimator.intercept_ = float(intercept)
         estimator.coef_, estimator.n_features_in_ = coef.copy(), schema.width
+        if schema.columns is not None:  # so that it refuses a frame whose columns are out of order
+            estimator.feature_names_in_ = np.array(schema.feature_names(), dtype=object)
         return estimator
 
     def _prepare(self, X: Any, file: FileOptions) -> Iterator[Prepared]:

@@ -61,6 +61,15 @@ def test_format_1_opens_and_prepares_rows_as_in_training(tmp_path):
     assert list(model.predict(frame)) == ["yes", "no", "no"]
 
 
+def test_the_scikit_learn_twin_knows_named_columns():
+    model = Model.load(FORMAT_1)
+    twin, frame = model.to_sklearn(), pd.DataFrame([[41.5, 0, 1]], columns=model.features)
+    assert twin.feature_names_in_.dtype == object and list(twin.predict(frame)) == ["yes"]
+    with pytest.raises(ValueError, match="same order"):
+        twin.predict(frame.iloc[:, ::-1])
+    assert not hasattr(fitted("ridge")[0].to_sklearn(), "feature_names_in_")
+
+
 @pytest.mark.parametrize("kind", [np.array, sparse.csr_array])
 def test_missing_numbers_are_filled_only_if_they_were_in_training(kind):
     model, reference = fitted("ridge")

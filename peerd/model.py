@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -13,25 +13,26 @@ from numpy.typing import NDArray
 from peerd.data import FileOptions, Matrix, Schema, TableOptions
 from peerd.data.prediction import Prepared, prepare, prepare_file
 from peerd.errors import InputError
+from peerd.families import FAMILIES, Family
 from peerd.files import replacing
 from peerd.readers.arrays import ArraySource, load_arrays
 from peerd.readers.batch import not_finite
 from peerd.vectors import Vector
 
 FORMAT = 1
-Kind = Literal["logistic", "ridge", "quadratic", "custom"]
+_WITHOUT_TABLE = ("quadratic", "custom")
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The solution `x` and, for `logistic` and `ridge`, what it takes to predict.
+    """The solution `x` and, for a model of a table, what it takes to predict.
 
     `coef` and `intercept` are for the original columns, one-hot encoded, and are shaped as
     scikit-learn's. `fill` holds the pooled column means, which stand in for missing numbers.
     """
 
     x: Vector = field(repr=False)
-    kind: Kind
+    kind: str
     coef: Vector | None = None
     intercept: Vector | None = None
     schema: Schema | None = field(default=None, repr=False)
@@ -102,14 +103,13 @@ class Model:
         return model
 
     def _check(self) -> None:
-        if self.kind not in get_args(Kind):
-            raise ValueError(f"{self.kind!r} is no kind of model")
-        if self.kind not in ("logistic", "ridge"):
+        if self.kind in _WITHOUT_TABLE:
             return
-        if self.schema is None or (self.schema.classes is None) != (self.kind == "ridge"):
+        if (family := FAMILIES.get(self.kind)) is None:
+            raise ValueError(f"{self.kind!r} is no kind of model")
+        if self.schema is None or bool(self.schema.classes) != family.classifies:
             raise ValueError("its schema is missing, or is for another kind of model")
-        count, width = len(self.schema.classes or ()), self.schema.width
-        outputs = () if self.kind == "ridge" else (1 if count == 2 else count,)
+        outputs, width = family.shape(len(self.schema.classes or ())), self.schema.width
         shapes = {"coef": (*outputs, width), "intercept": outputs}
         if self.fill is not None:
             shapes["fill"] = (width,)
@@ -125,34 +125,29 @@ class Model:
         found by name and prepared as in training; or an array or a sparse matrix with one column
         for each of `features`.
         """
-        scores = self._all_scores(X, file)
-        classes = self.classes
-        return scores if classes is None else np.asarray(classes[scores.argmax(axis=1)])
+        predicted, classes = self._predicted(X, file), self.classes
+        return predicted if classes is None else np.asarray(classes[predicted.argmax(axis=1)])
 
     def predict_proba(self, X: Any, *, file: FileOptions | None = None) -> Vector:
         """For each row, the probability of each of `classes`. X is as for `predict`."""
-        if self.kind != "logistic":
+        if self.classes is None:
             raise InputError(f"a {self.kind} model gives no probabilities")
-        return np.exp(log_probabilities(self._all_scores(X, file)))
+        return self._predicted(X, file)
 
     def to_sklearn(self) -> Any:
-        """A fitted `LogisticRegression` or `Ridge` for arrays with the columns in `features`."""
-        from sklearn.linear_model import LogisticRegression, Ridge
-
-        coef, intercept, schema = linear_parts(self)
-        if self.kind == "logistic":
-            estimator = LogisticRegression()
-            estimator.classes_, estimator.intercept_ = self.classes, intercept.copy()
-        else:
-            estimator = Ridge()
-            estimator.intercept_ = float(intercept)
+        """A fitted scikit-learn estimator, for arrays with the columns in `features`."""
+        family, coef, intercept, schema = linear_parts(self)
+        estimator = family.twin()
+        if family.classifies:
+            estimator.classes_ = self.classes
+        estimator.intercept_ = intercept.copy() if intercept.ndim else float(intercept)
         estimator.coef_, estimator.n_features_in_ = coef.copy(), schema.width
         if schema.columns is not None:  # so that it refuses a frame whose columns are out of order
             estimator.feature_names_in_ = np.array(schema.feature_names(), dtype=object)
         return estimator
 
     def _prepare(self, X: Any, file: FileOptions) -> Iterator[Prepared]:
-        schema, table = linear_parts(self)[2], self.table or TableOptions()
+        schema, table = linear_parts(self).schema, self.table or TableOptions()
         if table.missing == "drop":  # an array of predictions has no place for a gap
             table = TableOptions(target=table.target)
         if isinstance(X, str | os.PathLike):
@@ -164,30 +159,31 @@ class Model:
         source = ArraySource("the data", X, None, None, borrowed=False)
         return prepare(source, schema, table, with_target=False)
 
-    def _all_scores(self, X: Any, file: FileOptions | None) -> Vector:
+    def _predicted(self, X: Any, file: FileOptions | None) -> Vector:
+        family, _, _, schema = linear_parts(self)
         parts = [scores(self, rows.X) for rows in self._prepare(X, file or FileOptions())]
-        return np.concatenate(parts or [scores(self, np.empty((0, linear_parts(self)[2].width)))])
+        return family.predict(np.concatenate(parts or [scores(self, np.empty((0, schema.width)))]))
 
 
-def linear_parts(model: Model) -> tuple[Vector, Vector, Schema]:
+class LinearParts(NamedTuple):
+    family: Family
+    coef: Vector
+    intercept: Vector
+    schema: Schema
+
+
+def linear_parts(model: Model) -> LinearParts:
     if model.coef is None or model.intercept is None or model.schema is None:
         raise InputError(f"a {model.kind} model makes no predictions; its solution is `x`")
-    return model.coef, np.asarray(model.intercept), model.schema
+    return LinearParts(FAMILIES[model.kind], model.coef, np.asarray(model.intercept), model.schema)
 
 
 def scores(model: Model, X: Matrix) -> Vector:
-    """Prepared rows' values under `ridge`, or their logit for each class."""
-    coef, intercept, _ = linear_parts(model)
+    """Prepared rows' linear predictors, with a column for each row of `coef` if it has rows."""
+    _, coef, intercept, _ = linear_parts(model)
     rows, columns, _ = not_finite(X)
     if len(rows):
         X = X.copy()
         X[rows, columns] = 0.0 if model.fill is None else model.fill[columns]
     result: Vector = X @ coef.T + intercept
-    if model.kind == "logistic" and len(coef) == 1:
-        return np.hstack([np.zeros_like(result), result])
     return result
-
-
-def log_probabilities(logits: Vector) -> Vector:
-    shifted = logits - logits.max(axis=1, keepdims=True)
-    return np.asarray(shifted - np.log(np.exp(shifted).sum(axis=1, keepdims=True)))

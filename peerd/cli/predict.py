@@ -3,13 +3,11 @@
 import argparse
 import csv
 import io
-import math
 import os
 import signal
 import sys
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import get_args
 
@@ -19,7 +17,8 @@ import numpy as np
 from peerd.data import FileOptions, TableOptions
 from peerd.data.prediction import Prepared, prepare_file
 from peerd.errors import InputError
-from peerd.model import Model, linear_parts, log_probabilities, scores
+from peerd.families import Response
+from peerd.model import Model, linear_parts, scores
 from peerd.readers.labels import is_number
 from peerd.readers.options import Format
 from peerd.vectors import Vector
@@ -70,50 +69,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_file_arguments(parser)
 
 
-@dataclass
-class _Accuracy:
-    rows: int = 0
-    right: int = 0
-    unknown: int = 0
-    loss: float = 0.0
-
-    def add(self, logits: Vector, y: np.ndarray) -> None:
-        known = np.flatnonzero(y >= 0)
-        self.rows += len(y)
-        self.unknown += len(y) - len(known)
-        self.right += int(np.sum(logits.argmax(axis=1) == y))
-        self.loss -= float(log_probabilities(logits)[known, y[known]].sum())
-
-    def __str__(self) -> str:
-        accuracy = f"accuracy {self.right / self.rows:.4f}"
-        if self.unknown:
-            return (
-                f"{accuracy} on {self.rows:,} rows, "
-                f"of which {self.unknown:,} have a class that the model does not know"
-            )
-        return f"{accuracy}, log loss {self.loss / self.rows:.4f} on {self.rows:,} rows"
-
-
-@dataclass
-class _Residuals:
-    rows: int = 0
-    error: float = 0.0
-    mean: float = 0.0
-    spread: float = 0.0
-
-    def add(self, predicted: Vector, y: np.ndarray) -> None:
-        # Pooling centred sums keeps R² accurate for a target far from zero.
-        shift, total = float(y.mean()) - self.mean, self.rows + len(y)
-        self.spread += float(y.var()) * len(y) + shift * shift * self.rows * len(y) / total
-        self.mean += shift * len(y) / total
-        self.error += float(np.sum((predicted - y) ** 2))
-        self.rows = total
-
-    def __str__(self) -> str:
-        explained = f"R² {1 - self.error / self.spread:.4f}, " if self.spread else ""
-        return f"{explained}RMSE {math.sqrt(self.error / self.rows):.6g} on {self.rows:,} rows"
-
-
 def _cell(label: object) -> str:
     """The label as text that a spreadsheet shows and does not run."""
     text = str(label)
@@ -132,7 +87,7 @@ def _write(rows: Iterable[Sequence[object]]) -> None:
 def _output(result: Vector, rows: Prepared, labels: list[str]) -> list[list[object]]:
     lines: list[list[object]]
     if labels:
-        chances = np.exp(log_probabilities(result)).tolist()
+        chances = result.tolist()
         lines = [[labels[k], *p] for k, p in zip(result.argmax(axis=1), chances, strict=True)]
     else:
         lines = [[value] for value in result.tolist()]
@@ -143,22 +98,22 @@ def _output(result: Vector, rows: Prepared, labels: list[str]) -> list[list[obje
 
 def _predict(model: Model, path: Path, file: FileOptions) -> list[str]:
     """Write the predictions, and return what there is to say about them."""
-    schema = linear_parts(model)[2]
+    family, _, _, schema = linear_parts(model)
     labels = [_cell(label) for label in schema.classes or ()]
     # Held back until some rows have been read, so that a wrong file leaves no output.
     header: list[list[object]] = [
         ["prediction", *(f"probability_{c}" for c in schema.classes or ())]
     ]
-    score = _Accuracy() if labels else _Residuals()
+    score = family.tally()
     unseen: Counter[str] = Counter()
     skipped = beyond = 0
     for rows in prepare_file(path, schema, model.table or TableOptions(), file, with_target=True):
         result = scores(model, rows.X)
-        _write(header + _output(result, rows, labels))
+        _write(header + _output(family.predict(result), rows, labels))
         header = []
         scored = rows.usable & rows.labelled
         if rows.y is not None and scored.any():
-            score.add(result[scored], rows.y[scored])
+            score.add(result[scored], Response(rows.y[scored]))
         unseen.update(rows.unseen)
         beyond += rows.beyond
         skipped += int(np.sum(~rows.usable))

@@ -11,9 +11,10 @@ from msgspec import Meta
 from peerd.config.address import Address
 from peerd.data import FileOptions, TableOptions
 from peerd.errors import InputError
+from peerd.families import FAMILIES
 from peerd.limits import MAX_PEER_ID, MAX_PEERS
 
-MODELS = ("logistic", "ridge", "quadratic")
+MODELS = (*FAMILIES, "quadratic")
 
 NotNegative = Annotated[float, Meta(ge=0, le=sys.float_info.max)]
 Positive = Annotated[float, Meta(gt=0, le=sys.float_info.max)]

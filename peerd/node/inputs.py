@@ -13,6 +13,7 @@ from peerd.config import Config
 from peerd.config.loading import suggestion
 from peerd.data import Shard, read_shard, shard_from_arrays
 from peerd.errors import InputError
+from peerd.families import FAMILIES
 from peerd.log import Logger
 from peerd.node.sources import LinearSource, ObjectiveSource, Source
 from peerd.objectives import Objective, check_dimension
@@ -68,7 +69,7 @@ def build_source(
         return ObjectiveSource("quadratic", lambda: _quadratic(path, data, peer))
 
     def read() -> Shard:
-        classify = problem.model == "logistic"
+        classify = FAMILIES[problem.model].classifies
         if path is None:
             return shard_from_arrays(*data, classify=classify, missing=problem.missing)
         shard = read_shard(path, problem, config.file_options(peer), classify=classify)

@@ -16,10 +16,11 @@ from peerd.collectives.group import Group
 from peerd.config import ProblemConfig
 from peerd.data import Description, Schema, Shard, settle
 from peerd.errors import InputError
+from peerd.families import FAMILIES, Response
 from peerd.model import Model
 from peerd.node.state import Terms, from_bytes, to_bytes
 from peerd.objectives import Objective, check_dimension
-from peerd.objectives.linear import Logistic, Ridge
+from peerd.objectives.linear import Linear
 from peerd.objectives.moments import Moments, column_moments
 from peerd.objectives.scaling import choose_scaling
 from peerd.vectors import Vector
@@ -47,7 +48,7 @@ class Source(ABC):
 
     def accuracy(self, terms: Terms | None, x: Vector) -> float | None:
         objective = self.objective(terms)
-        return objective.accuracy(x) if isinstance(objective, Logistic) else None
+        return objective.accuracy(x) if isinstance(objective, Linear) else None
 
 
 class ObjectiveSource(Source):
@@ -71,6 +72,7 @@ class ObjectiveSource(Source):
 class LinearSource(Source):
     def __init__(self, peer: int, problem: ProblemConfig, read: Callable[[], Shard]) -> None:
         self._peer, self._problem, self._read = peer, problem, read
+        self._family = FAMILIES[problem.model]
         self._shard: Shard | None = None
         self._arrays: tuple[Any, Any] | None = None
         self._moments: Moments | None = None
@@ -100,12 +102,13 @@ class LinearSource(Source):
             raise InputError(f"the values of {column!r} are too large to square in float64")
         rows, problem = int(pooled.present[-1]), self._problem
         scaling = choose_scaling(
+            self._family,
             rows,
             pooled.mean[:-1],
             pooled.scatter[:-1],
             l2=1 / rows if problem.l2 is None else problem.l2,
             standardize=problem.standardize,
-            target_mean=float(pooled.mean[-1]) if schema.classes is None else None,
+            target_mean=float(pooled.mean[-1]),
         )
         return Terms.of(schema, scaling)
 
@@ -113,22 +116,20 @@ class LinearSource(Source):
         assert terms is not None
         if self._objective is None:
             self._measure(terms.schema)  # a later epoch may ask, and centring would spoil them
-            (matrix, target), classes = self._lay_out(terms.schema), terms.schema.classes
-            if classes is None:
-                self._objective = Ridge(matrix, target, terms.scaling())
-            else:
-                self._objective = Logistic(matrix, target, len(classes), terms.scaling())
+            (matrix, target), scaling = self._lay_out(terms.schema), terms.scaling()
+            response = Response(target, len(terms.schema.classes or ()), scaling.baseline)
+            self._objective = Linear(matrix, self._family.loss(response), scaling)
         return self._objective
 
     def model(self, terms: Terms | None, x: Vector) -> Model:
         assert terms is not None
-        scaling, is_ridge = terms.scaling(), terms.schema.classes is None
-        coef, intercept = scaling.coefficients(x)
+        scaling, shape = terms.scaling(), self._family.shape(len(terms.schema.classes or ()))
+        coef, intercept = scaling.coefficients(x, self._family)
         return Model(
             np.concatenate([coef.reshape(-1), intercept]),
-            "ridge" if is_ridge else "logistic",
-            coef[0].copy() if is_ridge else coef.copy(),
-            intercept.reshape(()) if is_ridge else intercept,
+            self._problem.model,
+            coef.reshape(*shape, -1).copy(),
+            intercept.reshape(shape),
             terms.schema,
             scaling.mean.copy(),
             self._problem,
@@ -137,7 +138,7 @@ class LinearSource(Source):
     def _lay_out(self, schema: Schema) -> tuple[Any, Any]:
         assert self._shard is not None
         classes = len(schema.classes or ())
-        check_dimension((schema.width + 1) * max(classes - 1, 1))
+        check_dimension((schema.width + 1) * self._family.outputs(classes))
         self._arrays = self._arrays or self._shard.matrix(schema)
         return self._arrays
 
@@ -145,7 +146,7 @@ class LinearSource(Source):
         """The columns' moments and, last, the target's; a classifier's stay at home."""
         if self._moments is None:
             matrix, target = self._lay_out(schema)
-            target = target if schema.classes is None else np.zeros(len(target))
+            target = np.zeros(len(target)) if self._family.classifies else target
             with np.errstate(all="ignore"):
                 both = zip(column_moments(matrix), column_moments(target[:, None]), strict=True)
             self._moments = Moments(*(np.concatenate(pair) for pair in both))

@@ -69,7 +69,7 @@ class Terms(msgspec.Struct, frozen=True):
         mean, multiplier, penalty = map(
             to_bytes, (scaling.mean, scaling.multiplier, scaling.penalty)
         )
-        return cls(schema, scaling.rows, mean, multiplier, penalty, scaling.target_mean)
+        return cls(schema, scaling.rows, mean, multiplier, penalty, scaling.baseline)
 
     def scaling(self) -> Scaling:
         mean, multiplier, penalty = map(from_bytes, (self.mean, self.multiplier, self.penalty))

@@ -1,29 +1,26 @@
-"""Ridge and logistic regression on one peer's rows."""
+"""A family's loss on one peer's rows, as a function of the solver's variable."""
 
 import functools
-from abc import ABC, abstractmethod
 
 import numpy as np
-from numpy.typing import NDArray
 
+from peerd.families import Loss
 from peerd.objectives.moments import Matrix
-from peerd.objectives.scaling import Scaling, from_classes, to_classes
+from peerd.objectives.scaling import Scaling
 from peerd.vectors import Vector
 
 _BLOCK_ROWS = 4096
 
 
-class Linear(ABC):
+class Linear:
     """This peer's part of the mean loss over all rows, and its share of the penalty.
 
     Takes `matrix` over: missing values become the column's mean, and a dense one is centred.
     A sparse one stays as it is, and the means are taken off the scores instead.
     """
 
-    _loss_curvature: float
-
-    def __init__(self, matrix: Matrix, scaling: Scaling, outputs: int) -> None:
-        self._matrix, self._scaling = matrix, scaling
+    def __init__(self, matrix: Matrix, loss: Loss, scaling: Scaling) -> None:
+        self._matrix, self.loss, self._scaling, outputs = matrix, loss, scaling, loss.outputs
         self._dense = isinstance(matrix, np.ndarray)
         self._penalty = scaling.penalty * (matrix.shape[0] / scaling.rows)
         self.dimension = outputs * scaling.penalty.size
@@ -39,12 +36,8 @@ class Linear(ABC):
             missing = np.isnan(matrix.data)
             matrix.data[missing] = scaling.mean[matrix.indices[missing]]
 
-    @abstractmethod
-    def _loss(self, scores: Vector) -> tuple[float, Vector]:
-        """The summed loss and its derivative by each score. May overwrite `scores`."""
-
     def value_and_gradient(self, x: Vector) -> tuple[float, Vector]:
-        loss, residuals = self._loss(self._scores(x))
+        loss, residuals = self.loss.value(self._scores(x))
         gradient = self._pull_back(residuals)
         shrinkage = (x.reshape(gradient.shape) * self._penalty).reshape(-1)
         value = loss / self._scaling.rows + float(shrinkage @ x) / 2
@@ -88,51 +81,14 @@ class Linear(ABC):
             start = np.cos(np.arange(1.0, width + 1) ** 2)  # fixed, so that runs repeat
             # Lanczos approaches from below; the margin is ten times its tolerance.
             largest = 1.001 * eigsh(operator, 1, v0=start, tol=1e-4, return_eigenvectors=False)[0]
-        return float(self._loss_curvature * largest + self._penalty.max())
+        return float(self.loss.steepest * largest + self._penalty.max())
 
+    @property
+    def strong_convexity(self) -> float:
+        """This peer's share of a constant that holds for the sum, whose columns are centred."""
+        flattest = self.loss.flattest  # which is also the intercept's curvature
+        least = self._scaling.penalty[:-1].min(initial=flattest)
+        return float(least * self._matrix.shape[0] / self._scaling.rows)
 
-class Ridge(Linear):
-    _loss_curvature = 1.0
-
-    def __init__(self, matrix: Matrix, target: Vector, scaling: Scaling) -> None:
-        super().__init__(matrix, scaling, 1)
-        self._target = target - scaling.target_mean
-        # This peer's share of a constant that holds for the sum, whose intercept has curvature 1.
-        least = scaling.penalty[:-1].min(initial=1.0)
-        self.strong_convexity = float(least) * target.size / scaling.rows
-
-    def _loss(self, scores: Vector) -> tuple[float, Vector]:
-        scores -= self._target
-        return float(np.vdot(scores, scores)) / 2, scores
-
-
-class Logistic(Linear):
-    """The binary loss for two classes, as in scikit-learn; otherwise the multinomial one."""
-
-    def __init__(
-        self, matrix: Matrix, labels: NDArray[np.intp], classes: int, scaling: Scaling
-    ) -> None:
-        self._binary = classes == 2
-        super().__init__(matrix, scaling, classes - 1)
-        self._labels, self._each_row = labels, np.arange(labels.size)
-        self._loss_curvature = 0.25 if self._binary else 0.5
-
-    def _loss(self, scores: Vector) -> tuple[float, Vector]:
-        if self._binary:
-            signs = 1.0 - 2.0 * self._labels
-            scores *= signs
-            losses = np.logaddexp(0, scores)
-            return float(losses.sum()), signs * np.exp(scores - losses)
-        scores = to_classes(scores)
-        scores -= scores.max(axis=0)
-        right = scores[self._labels, self._each_row]
-        np.exp(scores, out=scores)
-        totals = scores.sum(axis=0)
-        scores /= totals
-        scores[self._labels, self._each_row] -= 1
-        return float((np.log(totals) - right).sum()), from_classes(scores)
-
-    def accuracy(self, x: Vector) -> float:
-        scores = self._scores(x)
-        predicted = scores[0] > 0 if self._binary else to_classes(scores).argmax(axis=0)
-        return float(np.mean(predicted == self._labels)) if self._labels.size else 0.0
+    def accuracy(self, x: Vector) -> float | None:
+        return self.loss.accuracy(self._scores(x))

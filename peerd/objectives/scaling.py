@@ -2,9 +2,9 @@
 
 They change how fast the solver gets there and never the optimum. Columns are centred, which
 frees the intercept from the coefficients, and brought to a curvature of about 1. What is known
-in advance is left out, and so costs no bytes: a constant column's coefficient is 0, and a
-column's coefficients sum to 0 over more than two classes. Only correctly rounded operations are
-used, so that every peer turns the same solution into the same model.
+in advance is left out, and so costs no bytes: a constant column's coefficient is 0. Only
+correctly rounded operations are used, so that every peer turns the same solution into the same
+model.
 """
 
 import functools
@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from peerd.families import Family
 from peerd.vectors import Vector
 
 # Within this ratio of scales, one common scale is faster than a scale for each column: raising
@@ -29,7 +30,7 @@ class Scaling:
     mean: Vector
     multiplier: Vector  # from the variable to each coefficient and the intercept; 0 if constant
     penalty: Vector  # the l2 term's curvature along each entry of one of the variable's rows
-    target_mean: float
+    baseline: float  # the score at x = 0
 
     @functools.cached_property
     def active(self) -> NDArray[np.intp] | slice:
@@ -43,48 +44,31 @@ class Scaling:
         weights *= self.multiplier
         return weights
 
-    def coefficients(self, x: Vector) -> tuple[Vector, Vector]:
+    def coefficients(self, x: Vector, family: Family) -> tuple[Vector, Vector]:
         """The coefficients and intercepts for the original columns."""
-        weights = self.weights(x)
-        weights = (to_classes(weights) if len(weights) > 1 else weights) + 0.0  # no −0.0
+        weights = family.expand(self.weights(x)) + 0.0  # no −0.0
         intercept = np.array([row[-1] - math.fsum(row[:-1] * self.mean) for row in weights])
-        return weights[:, :-1], intercept + self.target_mean
-
-
-def to_classes(rows: Vector) -> Vector:
-    """Map K − 1 rows to K that sum to 0, keeping lengths and angles (a Householder reflection)."""
-    root, total = math.sqrt(len(rows) + 1), functools.reduce(np.add, rows)
-    return np.vstack([rows - total / (root * (root + 1)), -total / root])
-
-
-def from_classes(rows: Vector) -> Vector:
-    """The transpose of `to_classes`."""
-    root = math.sqrt(len(rows))
-    reduced: Vector = rows[:-1] - (rows[:-1].sum(axis=0) / (root + 1) + rows[-1]) / root
-    return reduced
+        return weights[:, :-1], intercept + self.baseline
 
 
 def choose_scaling(
+    family: Family,
     rows: int,
     mean: Vector,
     scatter: Vector,
     *,
     l2: float,
     standardize: bool,
-    target_mean: float | None,
+    target_mean: float = 0.0,
 ) -> Scaling:
-    """`target_mean` is None for a classifier."""
-    classifies = target_mean is None
     varies = scatter > 0
     deviation = np.sqrt(scatter[varies] / rows)
     unit = deviation if standardize else np.ones_like(deviation)  # what the penalty measures in
-    scale = np.sqrt(np.square(deviation / unit) + (4 * l2 if classifies else l2))
+    scale = np.sqrt(np.square(deviation / unit) + l2 / family.typical_curvature)
     if scale.size and scale.max() <= _WELL_SCALED * scale.min():
         scale[:] = math.sqrt(math.fsum(scale * scale) / scale.size)
     multiplier = np.zeros(mean.size + 1)
     multiplier[:-1][varies] = 1 / (unit * scale)
     penalty = np.append(l2 / (scale * scale), 0.0)
-    # Near a classifier's optimum the intercept is the flattest direction. It does best with
-    # about the weight of the columns' first principal component, which this imitates.
-    multiplier[-1] = min(math.sqrt(math.sqrt(max(scale.size, 1))), 6.0) if classifies else 1.0
-    return Scaling(rows, mean, multiplier, penalty, target_mean or 0.0)
+    multiplier[-1] = family.intercept_weight(scale.size)
+    return Scaling(rows, mean, multiplier, penalty, family.baseline(target_mean))

@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
-from peerd.objectives.linear import Logistic
+from peerd.families import FAMILIES, Response
+from peerd.objectives.linear import Linear
 from peerd.objectives.moments import column_moments
 from peerd.objectives.scaling import choose_scaling
 
@@ -70,15 +71,16 @@ def main(job: dict[str, Any]) -> None:
 
     sums = all_reduce(np.concatenate([[len(y)], len(y) * mean, scatter + len(y) * mean**2]))
     rows, (total, squares) = int(sums[0]), sums[1:].reshape(2, -1)
+    family = FAMILIES["logistic"]
     scaling = choose_scaling(
+        family,
         rows,
         total / rows,
         squares - total**2 / rows,
         l2=job["l2"],
         standardize=False,
-        target_mean=None,
     )
-    objective = Logistic(X, y.astype(int), job["classes"], scaling)
+    objective = Linear(X, family.loss(Response(y.astype(int), job["classes"])), scaling)
     size, losses = objective.dimension, []
 
     def pooled(x: np.ndarray) -> tuple[float, np.ndarray]:

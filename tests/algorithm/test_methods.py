@@ -7,7 +7,8 @@ from scipy.optimize import minimize
 from sklearn.datasets import load_digits, load_wine
 
 from peerd import NumericalError
-from peerd.objectives.linear import Logistic
+from peerd.families import FAMILIES, Response
+from peerd.objectives.linear import Linear
 from peerd.objectives.moments import column_moments
 from peerd.objectives.scaling import choose_scaling
 from peerd.steps import GradientStep, LbfgsStep
@@ -27,10 +28,9 @@ def test_four_bits_on_digits_are_nearly_as_good_as_exact_lbfgs():
     X, y = load_digits(return_X_y=True)
     result = Swarm(by_label(X, y), {"model": "logistic"}).run().result
     _, mean, scatter = column_moments(X)
-    scaling = choose_scaling(
-        len(y), mean, scatter, l2=1 / len(y), standardize=True, target_mean=None
-    )
-    objective, lengths = Logistic(X.copy(), y, 10, scaling), []
+    family = FAMILIES["logistic"]
+    scaling = choose_scaling(family, len(y), mean, scatter, l2=1 / len(y), standardize=True)
+    objective, lengths = Linear(X.copy(), family.loss(Response(y, 10)), scaling), []
 
     def watched(x):
         value, gradient = objective.value_and_gradient(x)

@@ -3,10 +3,12 @@ import pytest
 from scipy import sparse
 from sklearn.metrics import log_loss
 
-from peerd.objectives.linear import Logistic, Ridge
+from peerd.families import FAMILIES, Response
+from peerd.families.logistic import from_classes, to_classes
+from peerd.objectives.linear import Linear
 from peerd.objectives.moments import column_moments
 from peerd.objectives.quadratic import Quadratic
-from peerd.objectives.scaling import choose_scaling, from_classes, to_classes
+from peerd.objectives.scaling import choose_scaling
 
 LAYOUTS = [np.array, sparse.csr_array]
 
@@ -26,9 +28,11 @@ def linear(classes, layout, width=5):
     X, rng = table(width)
     y = np.arange(60) % classes if classes else rng.normal(size=60)
     _, mean, scatter = column_moments(X)
-    target_mean = None if classes else y.mean()
-    scaling = choose_scaling(60, mean, scatter, l2=0.1, standardize=False, target_mean=target_mean)
-    made = Logistic(layout(X), y, classes, scaling) if classes else Ridge(layout(X), y, scaling)
+    family = FAMILIES["logistic" if classes else "ridge"]
+    scaling = choose_scaling(
+        family, 60, mean, scatter, l2=0.1, standardize=False, target_mean=y.mean()
+    )
+    made = Linear(layout(X), family.loss(Response(y, classes, scaling.baseline)), scaling)
     return made, scaling, X, y
 
 
@@ -68,7 +72,7 @@ def test_every_objective_matches_its_derivatives_and_its_constants(name):
 def test_the_loss_is_that_of_the_saved_coefficients(layout):
     objective, scaling, X, y = linear(4, layout)
     x = np.random.default_rng(2).normal(size=objective.dimension)
-    coef, intercept = scaling.coefficients(x)
+    coef, intercept = scaling.coefficients(x, FAMILIES["logistic"])
     odds = np.exp(X @ coef.T + intercept)
     expected = log_loss(y, odds / odds.sum(axis=1, keepdims=True)) + 0.05 * np.sum(coef**2)
     assert objective.value_and_gradient(x)[0] == pytest.approx(expected)

@@ -1,0 +1,130 @@
+"""Logistic regression: the binary loss for two classes, as in scikit-learn, else the multinomial.
+
+A column's coefficients sum to 0 over more than two classes, so the solver keeps one output fewer
+than there are classes.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from peerd.families.base import Family, Loss, Response, Tally
+from peerd.vectors import Vector
+
+
+def to_classes(rows: Vector) -> Vector:
+    """Map K − 1 rows to K that sum to 0, keeping lengths and angles (a Householder reflection)."""
+    root, total = math.sqrt(len(rows) + 1), functools.reduce(np.add, rows)
+    return np.vstack([rows - total / (root * (root + 1)), -total / root])
+
+
+def from_classes(rows: Vector) -> Vector:
+    """The transpose of `to_classes`."""
+    root = math.sqrt(len(rows))
+    reduced: Vector = rows[:-1] - (rows[:-1].sum(axis=0) / (root + 1) + rows[-1]) / root
+    return reduced
+
+
+def _log_probabilities(scores: Vector) -> Vector:
+    """From a saved model's scores, of which a binary one has only the second class's."""
+    logits = np.hstack([np.zeros_like(scores), scores]) if scores.shape[1] == 1 else scores
+    shifted = logits - logits.max(axis=1, keepdims=True)
+    return np.asarray(shifted - np.log(np.exp(shifted).sum(axis=1, keepdims=True)))
+
+
+class _Binary(Loss):
+    steepest = 0.25
+
+    def __init__(self, response: Response) -> None:
+        self._labels = response.target
+
+    def value(self, scores: Vector) -> tuple[float, Vector]:
+        signs = 1.0 - 2.0 * self._labels
+        scores *= signs
+        losses = np.logaddexp(0, scores)
+        return float(losses.sum()), signs * np.exp(scores - losses)
+
+    def accuracy(self, scores: Vector) -> float:
+        return float(np.mean((scores[0] > 0) == self._labels))
+
+
+class _Multinomial(Loss):
+    steepest = 0.5
+
+    def __init__(self, response: Response) -> None:
+        self.outputs = response.classes - 1
+        self._labels, self._each_row = response.target, np.arange(response.target.size)
+
+    def value(self, scores: Vector) -> tuple[float, Vector]:
+        scores = to_classes(scores)
+        scores -= scores.max(axis=0)
+        right = scores[self._labels, self._each_row]
+        np.exp(scores, out=scores)
+        totals = scores.sum(axis=0)
+        scores /= totals
+        scores[self._labels, self._each_row] -= 1
+        return float((np.log(totals) - right).sum()), from_classes(scores)
+
+    def accuracy(self, scores: Vector) -> float:
+        return float(np.mean(to_classes(scores).argmax(axis=0) == self._labels))
+
+
+@dataclass
+class _Accuracy:
+    rows: int = 0
+    right: int = 0
+    unknown: int = 0
+    loss: float = 0.0
+
+    def add(self, scores: Vector, response: Response) -> None:
+        y, logs = response.target, _log_probabilities(scores)
+        known = np.flatnonzero(y >= 0)
+        self.rows += len(y)
+        self.unknown += len(y) - len(known)
+        self.right += int(np.sum(logs.argmax(axis=1) == y))
+        self.loss -= float(logs[known, y[known]].sum())
+
+    def __str__(self) -> str:
+        accuracy = f"accuracy {self.right / self.rows:.4f}"
+        if self.unknown:
+            return (
+                f"{accuracy} on {self.rows:,} rows, "
+                f"of which {self.unknown:,} have a class that the model does not know"
+            )
+        return f"{accuracy}, log loss {self.loss / self.rows:.4f} on {self.rows:,} rows"
+
+
+class Logistic(Family):
+    classifies = True
+    typical_curvature = 0.25
+
+    def loss(self, response: Response) -> Loss:
+        return _Binary(response) if response.classes == 2 else _Multinomial(response)
+
+    def outputs(self, classes: int) -> int:
+        return classes - 1
+
+    def intercept_weight(self, columns: int) -> float:
+        # Near the optimum the intercept is the flattest direction. It does best with about the
+        # weight of the columns' first principal component, which this imitates.
+        return min(math.sqrt(math.sqrt(max(columns, 1))), 6.0)
+
+    def expand(self, weights: Vector) -> Vector:
+        return to_classes(weights) if len(weights) > 1 else weights
+
+    def shape(self, classes: int) -> tuple[int, ...]:
+        return (1 if classes == 2 else classes,)
+
+    def predict(self, scores: Vector) -> Vector:
+        return np.exp(_log_probabilities(scores))
+
+    def tally(self) -> Tally:
+        return _Accuracy()
+
+    def twin(self) -> Any:
+        from sklearn.linear_model import LogisticRegression
+
+        return LogisticRegression()

@@ -27,3 +27,11 @@ def root_sum_square(values: Sequence[float]) -> float:
     if not 0 < largest < math.inf:
         return largest
     return largest * math.sqrt(math.fsum((v / largest) * (v / largest) for v in values))
+
+
+def to_bytes(vector: Vector) -> bytes:
+    return vector.astype("<f8", copy=False).tobytes()
+
+
+def from_bytes(raw: bytes) -> Vector:
+    return np.frombuffer(raw, "<f8").astype(np.float64, copy=False)

@@ -8,8 +8,9 @@ from peerd.algorithm.methods import Curvature
 from peerd.collectives.group import Group
 from peerd.data import Description, merge
 from peerd.errors import InputError
-from peerd.node.state import Origin, Snapshot, to_bytes
+from peerd.node.state import Origin, Snapshot
 from peerd.objectives import Objective
+from peerd.vectors import to_bytes
 
 
 class Hello(msgspec.Struct, frozen=True, array_like=True):

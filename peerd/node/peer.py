@@ -23,15 +23,17 @@ from peerd.collectives.network import Network
 from peerd.collectives.standing import NO_PROBLEM
 from peerd.config import Config
 from peerd.errors import InputError, PeerdError, PeerLostError
+from peerd.fitting.source import Source
+from peerd.fitting.terms import Terms
 from peerd.log import Logger
 from peerd.node.greeting import Shape, greet
 from peerd.node.ledger import Ledger
 from peerd.node.result import Result
-from peerd.node.sources import Source
-from peerd.node.state import Checkpoint, Origin, Snapshot, Terms, from_bytes
+from peerd.node.state import Checkpoint, Origin, Snapshot
 from peerd.node.store import Store
 from peerd.node.summary import Summary
 from peerd.topology import Graph
+from peerd.vectors import from_bytes
 
 
 class Peer:

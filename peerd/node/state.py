@@ -4,24 +4,14 @@ import hashlib
 import operator
 
 import msgspec
-import numpy as np
 from msgspec.structs import astuple
 
 from peerd.algorithm.run import Ending, Progress
-from peerd.data import Schema
-from peerd.objectives.scaling import Scaling
-from peerd.vectors import Vector
+from peerd.fitting.terms import Terms
+from peerd.vectors import from_bytes
 
 # Changing these changes where a run ends, not what it solves.
 STOPPING_KEYS = ("solver.tolerance", "solver.max_iterations")
-
-
-def to_bytes(vector: Vector) -> bytes:
-    return vector.astype("<f8", copy=False).tobytes()
-
-
-def from_bytes(raw: bytes) -> Vector:
-    return np.frombuffer(raw, "<f8").astype(np.float64, copy=False)
 
 
 class Origin(msgspec.Struct, frozen=True):
@@ -52,28 +42,6 @@ class Origin(msgspec.Struct, frozen=True):
             if self.data.get(peer) != fingerprint:
                 return f"peer {peer}'s data has changed"
         return None
-
-
-class Terms(msgspec.Struct, frozen=True):
-    """What a linear model's replica means: its columns and its `Scaling`."""
-
-    schema: Schema
-    rows: int
-    mean: bytes
-    multiplier: bytes
-    penalty: bytes
-    target_mean: float
-
-    @classmethod
-    def of(cls, schema: Schema, scaling: Scaling) -> "Terms":
-        mean, multiplier, penalty = map(
-            to_bytes, (scaling.mean, scaling.multiplier, scaling.penalty)
-        )
-        return cls(schema, scaling.rows, mean, multiplier, penalty, scaling.baseline)
-
-    def scaling(self) -> Scaling:
-        mean, multiplier, penalty = map(from_bytes, (self.mean, self.multiplier, self.penalty))
-        return Scaling(self.rows, mean, multiplier, penalty, self.target_mean)
 
 
 class Snapshot(msgspec.Struct, frozen=True, kw_only=True):

@@ -1,13 +1,7 @@
-"""From a peer's data to its objective, and from the solution to a model.
+"""A table's rows as an objective, in coordinates that all peers agree on."""
 
-The plain methods block, and run on the compute thread. An epoch may be abandoned at any moment,
-so each of them can be called again.
-"""
-
-import functools
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -17,59 +11,17 @@ from peerd.config import ProblemConfig
 from peerd.data import Description, Schema, Shard, settle
 from peerd.errors import InputError
 from peerd.families import FAMILIES, Response
+from peerd.fitting.source import Source
+from peerd.fitting.terms import Terms
 from peerd.model import Model
-from peerd.node.state import Terms, from_bytes, to_bytes
 from peerd.objectives import Objective, check_dimension
 from peerd.objectives.linear import Linear
 from peerd.objectives.moments import Moments, column_moments
 from peerd.objectives.scaling import choose_scaling
-from peerd.vectors import Vector
+from peerd.vectors import Vector, from_bytes, to_bytes
 
 
-class Source(ABC):
-    fingerprint: str
-    description: Description | None = None
-    rows: int | None = None
-
-    @abstractmethod
-    def load(self) -> None:
-        """Set the attributes above."""
-
-    async def agree(
-        self, merged: Description | None, group: Group, compute: Compute
-    ) -> Terms | None:
-        return None
-
-    @abstractmethod
-    def objective(self, terms: Terms | None) -> Objective: ...
-
-    @abstractmethod
-    def model(self, terms: Terms | None, x: Vector) -> Model: ...
-
-    def accuracy(self, terms: Terms | None, x: Vector) -> float | None:
-        objective = self.objective(terms)
-        return objective.accuracy(x) if isinstance(objective, Linear) else None
-
-
-class ObjectiveSource(Source):
-    """An objective that needs no agreement. `make` returns it and its fingerprint."""
-
-    def __init__(
-        self, kind: Literal["quadratic", "custom"], make: Callable[[], tuple[Objective, str]]
-    ) -> None:
-        self._kind, self._make = kind, functools.cache(make)
-
-    def load(self) -> None:
-        self.fingerprint = self._make()[1]
-
-    def objective(self, terms: Terms | None) -> Objective:
-        return self._make()[0]
-
-    def model(self, terms: Terms | None, x: Vector) -> Model:
-        return Model(x, self._kind)
-
-
-class LinearSource(Source):
+class TableSource(Source):
     def __init__(self, peer: int, problem: ProblemConfig, read: Callable[[], Shard]) -> None:
         self._peer, self._problem, self._read = peer, problem, read
         self._family = FAMILIES[problem.model]

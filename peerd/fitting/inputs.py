@@ -1,0 +1,106 @@
+"""Choosing a peer's source from its configuration. Nothing here opens a socket."""
+
+import hashlib
+import inspect
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from peerd.config import Config
+from peerd.data import Shard, read_shard, shard_from_arrays
+from peerd.errors import InputError
+from peerd.families import FAMILIES
+from peerd.fitting.source import ObjectiveSource, Source
+from peerd.fitting.table import TableSource
+from peerd.log import Logger
+from peerd.objectives import Objective, check_dimension
+from peerd.objectives.guarded import Guarded, blaming
+from peerd.objectives.quadratic import Quadratic
+from peerd.plugins import load_factory
+from peerd.readers.arrays import load_arrays
+
+
+def build_source(
+    config: Config, peer: int, data: Any, log: Logger, *, split: bool = False
+) -> Source:
+    """`data` is None for the configured file, a path, a pair of arrays, or an objective.
+
+    With `split`, the peer takes only its share of the file's rows.
+    """
+    problem = config.problem
+    in_memory = not (data is None or isinstance(data, str | os.PathLike))
+    if in_memory and not isinstance(data, tuple | list):
+        return ObjectiveSource("custom", lambda: _given(Guarded(data, peer, log)))
+    if in_memory and (len(data) != 2 or ":" in problem.model):
+        raise InputError(f"peer {peer}'s data must be a path, an objective, (X, y) or (B, c)")
+    path = None if in_memory else config.data_path(peer) if data is None else Path(data)
+    if ":" in problem.model:
+        return ObjectiveSource("custom", lambda: _from_factory(config, peer, path, log))
+    if path is None and not in_memory:
+        raise InputError(f"{config.path}: peer {peer} has no data; set problem.data or pass --data")
+    if problem.model == "quadratic":
+        return ObjectiveSource("quadratic", lambda: _quadratic(path, data, peer))
+
+    def read() -> Shard:
+        classify = FAMILIES[problem.model].classifies
+        if path is None:
+            return shard_from_arrays(*data, classify=classify, missing=problem.missing)
+        shard = read_shard(path, problem, config.file_options(peer), classify=classify)
+        if shard.rows_dropped:
+            log.info(f"dropped {shard.rows_dropped:,} rows of {path} for their missing values")
+        return shard.part(list(config.peers).index(peer), len(config.peers)) if split else shard
+
+    return TableSource(peer, problem, read)
+
+
+def _quadratic(path: Path | None, pair: Any, peer: int) -> tuple[Objective, str]:
+    name = path or f"peer {peer}'s data"
+    arrays = dict(zip("Bc", pair, strict=True)) if path is None else load_arrays(path, ("B", "c"))
+    try:
+        factor, linear = (np.array(arrays[key], np.float64, order="C") for key in "Bc")
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{name} needs the numeric arrays B and c for a quadratic") from None
+    if factor.ndim != 2 or linear.shape != factor.shape[1:] or not factor.size:
+        raise InputError(
+            f"{name}: B has shape {factor.shape} and c {linear.shape}; they must be (m, n) and (n,)"
+        )
+    if not (np.isfinite(factor).all() and np.isfinite(linear).all()):
+        raise InputError(f"{name}: B or c has NaN or infinity")
+    check_dimension(linear.size)
+    return Quadratic(factor, linear), _digest(factor.tobytes(), linear.tobytes())
+
+
+def _from_factory(
+    config: Config, peer: int, path: Path | None, log: Logger
+) -> tuple[Objective, str]:
+    factory = load_factory(config.problem.model, config.folder, "problem.model")
+    with blaming(f"peer {peer}'s {config.problem.model}", InputError, log):
+        made = factory(peer, path, dict(config.problem.options))
+        code = getattr(inspect.getmodule(factory), "__file__", None)
+        files = [_hash_file(Path(name)) for name in (path, code) if name and Path(name).is_file()]
+    objective = Guarded(made, peer, log)
+    return (objective, _digest(*files)) if path and path.is_file() else _given(objective, *files)
+
+
+def _given(objective: Guarded, *known: bytes) -> tuple[Objective, str]:
+    """With no data file to fingerprint, the objective's first answer stands for its data."""
+    start = objective.initial_point
+    value, gradient = objective.value_and_gradient(
+        np.zeros(objective.dimension) if start is None else start
+    )
+    fractions, exponents = np.frexp(np.append(gradient, value))
+    rounded = fractions.astype(np.float32)  # so that another CPU's last bits do not count
+    return objective, _digest(*known, rounded.tobytes(), exponents.tobytes())
+
+
+def _hash_file(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()
+
+
+def _digest(*parts: bytes) -> str:
+    return hashlib.sha256(b"".join(hashlib.sha256(part).digest() for part in parts)).hexdigest()[
+        :16
+    ]

@@ -5,6 +5,7 @@ from collections import Counter
 import pytest
 
 from peerd.algorithm.measured import Measured
+from peerd.algorithm.moves import Mover
 from peerd.collectives.link import Link
 from peerd.collectives.network import Network
 from peerd.collectives.stream import Incoming
@@ -52,7 +53,7 @@ BUGS = {
     "misses a restart": (Network, "_on_beat", "if restarted:", "if False:", "crashes"),
     "never reroutes": (Network, "_tick", "if self._reroute", "if False", "everything"),
     "leaves before all have saved": (Peer, "_live", "await group.pool(Notes())", "pass", "crashes"),
-    "does not average": (Measured, "average", "highest != -negated", "False", "last bits"),
+    "does not average": (Mover, "average", "highest != -negated", "False", "last bits"),
     "syncs on any drift": (
         Measured,
         "_decide",

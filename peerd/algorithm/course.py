@@ -1,0 +1,54 @@
+"""Where the accepted points are heading: to the tolerance, to a stall, or away."""
+
+from peerd.algorithm.moves import Sums
+from peerd.algorithm.run import BLOW_UP, Ending, Run
+from peerd.algorithm.stall import StallWatch
+from peerd.vectors import Vector
+
+
+class Course:
+    def __init__(self, run: Run) -> None:
+        self._run, self._progress = run, run.progress
+        self._watch = StallWatch()
+        self._zero = 0.0
+
+    @property
+    def stalled(self) -> bool:
+        return self._watch.stalled
+
+    def stall(self) -> None:
+        self._watch.stalled = True
+
+    def arrive(self, x: Vector, sums: Sums, length: float, error: float, *, counts: bool) -> bool:
+        """Record an accepted point, whose gradient has this length, give or take `error`.
+
+        Return False if it is the first, and too coarse to set the threshold by.
+        """
+        progress = self._progress
+        progress.iterations += counts
+        progress.x, progress.loss, progress.gradient_norm = x, sums.loss, length
+        if progress.initial_norm is None:
+            if error > 0.1 * length:
+                return False
+            progress.initial_norm = length - error  # never above the true one
+            # Gradients that cancel to the last digit are a zero gradient.
+            self._zero = 1e-15 * sums.norms
+        if length - error > BLOW_UP * progress.initial_norm + 1e-6 * sums.norms:
+            raise self._run.diverged(f"the gradient's norm grew to {length:.3g}")
+        self._watch.observe(progress.iterations, sums.loss, sums.loss_scale, length)
+        if self._watch.oscillates:
+            raise self._run.diverged("the loss keeps rising and falling")
+        return True
+
+    def is_flat(self, length: float) -> bool:
+        """Whether a gradient of this length keeps the promise of `converged`."""
+        zero = 0 if self._progress.iterations else self._zero
+        return bool(self._run.settings.tolerance) and length <= max(self._run.threshold, zero)
+
+    def ending(self, converged: bool) -> Ending | None:
+        settings = self._run.settings
+        if converged:
+            return "converged"
+        if settings.tolerance and self.stalled:
+            return "noise_floor"
+        return "max_iterations" if self._progress.iterations >= settings.max_iterations else None

@@ -20,6 +20,7 @@ from peerd.node.peer import Peer
 from peerd.node.status import Status
 from peerd.node.store import FolderStore, Store
 from peerd.node.worker import Worker
+from peerd.system import require_unix
 from peerd.transport.keys import load_keys
 from peerd.transport.resolve import look_up
 from peerd.transport.sockets import SocketLinks
@@ -58,6 +59,7 @@ def bind_address(text: str, default_port: int) -> Address:
 @contextlib.contextmanager
 def open_peer(config: Config, me: int, site: Site) -> Iterator[Peer]:
     """Check all that can be checked alone, then open the sockets. Needs a running event loop."""
+    require_unix()
     config.peer(me)
     log = get_logger(peer=me)
     graph = build_graph(config, log)

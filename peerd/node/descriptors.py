@@ -7,13 +7,16 @@ would wait out its timeout, and blame another peer.
 import contextlib
 import errno
 import os
-import resource
 import sys
 import threading
 from collections.abc import Iterator
 
 from peerd.errors import InputError
 from peerd.files import advice_for
+from peerd.system import is_unix, require_unix
+
+if is_unix():
+    import resource
 
 # Every ZeroMQ socket and thread has a mailbox: an eventfd on Linux, a pair of sockets elsewhere.
 _MAILBOX = 1 if sys.platform == "linux" else 2
@@ -43,6 +46,7 @@ def allow_many_files(wanted: int = _AMPLE) -> None:
 
 def make_room(count: int, who: str, *, otherwise: str = "") -> None:
     """See that `count` more descriptors can be opened, or refuse in the name of `who`."""
+    require_unix()
     with _guard:
         # Peers that were promised some may not have dialled yet.
         taken = max(_count_open(), _open_before_promises + _promised if _promised else 0)

@@ -6,13 +6,16 @@ file behind and end with their process, however that ends.
 """
 
 import contextlib
-import fcntl
 import os
 from collections.abc import Iterator
 from pathlib import Path
 
 from peerd.errors import InputError
 from peerd.files import writing
+from peerd.system import is_unix
+
+if is_unix():
+    import fcntl
 
 
 @contextlib.contextmanager

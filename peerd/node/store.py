@@ -83,7 +83,9 @@ class FolderStore(Store):
         if result.model is not None:
             result.model.save(self._folder / "model.npz")
         with replacing(self._folder / "result.json") as file:
-            file.write(msgspec.json.format(msgspec.json.encode(as_json(result))) + b"\n")
+            file.write(
+                msgspec.json.format(msgspec.json.encode(_spellable(as_json(result)))) + b"\n"
+            )
 
     def close(self) -> None:
         if self._rounds is not None:
@@ -103,6 +105,15 @@ class FolderStore(Store):
                     replacing(path.with_stem(f"{path.stem}.previous")) as new,
                 ):
                     shutil.copyfileobj(old, new)
+
+
+def _spellable(value: Any) -> Any:
+    """A message may quote a path whose bytes are not UTF-8, which JSON cannot hold."""
+    if isinstance(value, dict):
+        return {key: _spellable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_spellable(item) for item in value]
+    return value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
 
 
 def _open_before(path: Path, first_round: int) -> BinaryIO:

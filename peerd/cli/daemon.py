@@ -135,7 +135,9 @@ async def _show_progress(peer: Peer, args: argparse.Namespace, log: Logger) -> N
             from rich.console import Console
             from rich.text import Text
 
-            spinner = stack.enter_context(Console(stderr=True).status(""))
+            console = Console(stderr=True)
+            shape = "line" if console.options.ascii_only else "dots"
+            spinner = stack.enter_context(console.status("", spinner=shape))
 
             def show(status: Status) -> None:
                 spinner.update(Text(f"peer {status.peer}: {status.line()}"))

@@ -27,8 +27,8 @@ class _Handler(logging.Handler):
         try:  # sys.stderr is looked up each time, because a live display replaces it
             sys.stderr.write(self.format(record) + "\n")
             sys.stderr.flush()
-        except OSError:
-            pass  # a closed log must not end the run
+        except (OSError, ValueError):
+            pass  # an objective may have closed or replaced it
 
 
 def configure(as_json: bool) -> None:

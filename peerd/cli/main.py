@@ -1,14 +1,20 @@
 """Choosing the command, and turning its end into an exit code."""
 
 import argparse
-import contextlib
+import errno
 import importlib
 import os
 import signal
 import sys
+import traceback
 from typing import NoReturn
 
-from peerd.errors import PeerdError
+from peerd.cli.logs import printable
+from peerd.cli.signals import exit_on_stop_signal
+from peerd.cli.streams import OutputError, Streams
+from peerd.errors import InputError, PeerdError
+from peerd.files import advice_for
+from peerd.system import is_unix, require_unix
 
 COMMANDS = {
     "swarm": "run several peers on this machine: the demo, a peers.toml, or one file split up",
@@ -19,6 +25,10 @@ COMMANDS = {
     "predict": "apply a model to the rows of a file",
     "report": "write an HTML page about a run",
 }
+# These are run for what they do, so a failure to print is none of theirs. The others are run for
+# their output.
+_FITTING, _NARRATING = (None, "swarm"), ("init", "check", "report")
+_LAST_WORDS_S = 2.0  # how long a fit that has ended waits for someone to read its log
 
 
 def build_parser(command: str | None) -> argparse.ArgumentParser:
@@ -38,9 +48,30 @@ def build_parser(command: str | None) -> argparse.ArgumentParser:
 
 
 def main(argv: list[str]) -> int:
-    from peerd.cli.logs import printable
+    try:
+        require_unix()
+        code = _dispatch(argv)
+        if not sys.stdout.closed:
+            sys.stdout.flush()
+        return code
+    except PeerdError as error:
+        return _fail(error)
+    except BrokenPipeError:
+        return 128 + signal.SIGPIPE
+    except OutputError as error:
+        return _fail(InputError(f"cannot write to standard output: {error.strerror}"))
+    except OSError as error:
+        if error.errno not in (errno.EMFILE, errno.ENFILE):
+            raise
+        return _fail(InputError(f"{error.strerror}. {advice_for(error.errno)}"))
 
-    command = argv[0] if argv and argv[0] in COMMANDS else None
+
+def _command(argv: list[str]) -> str | None:
+    return argv[0] if argv and argv[0] in COMMANDS else None
+
+
+def _dispatch(argv: list[str]) -> int:
+    command = _command(argv)
     parser = build_parser(command)
     if not argv:
         parser.print_help(sys.stderr)
@@ -48,25 +79,35 @@ def main(argv: list[str]) -> int:
     if command is None and not argv[0].startswith("-"):
         parser.error(f"unknown command {argv[0]!r}; the commands are {', '.join(COMMANDS)}")
     args = parser.parse_args(argv[1:] if command else argv)
-    try:
-        return int(args.main(args))
-    except PeerdError as error:
-        print(f"peerd: error: {printable(str(error))}", file=sys.stderr)
-        return error.exit_code
-    except BrokenPipeError:
-        return 128 + signal.SIGPIPE
+    return int(args.main(args))
+
+
+def _fail(error: PeerdError) -> int:
+    print(f"peerd: error: {printable(str(error))}", file=sys.stderr)
+    return error.exit_code
 
 
 def run() -> NoReturn:
-    # Until a command has something to save and installs its own.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda received, _: os._exit(128 + received))
-    for stream in (sys.stdout, sys.stderr):
-        with contextlib.suppress(AttributeError):
-            stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    code = main(sys.argv[1:])
-    for stream in (sys.stdout, sys.stderr):
-        with contextlib.suppress(OSError, ValueError, AttributeError):
-            stream.flush()
+    argv = sys.argv[1:]
+    if not is_unix():
+        sys.exit(main(argv))
+    if sys.getfilesystemencoding() == "ascii" and not sys.flags.utf8_mode:
+        # No other path could be opened, nor column named. Only a new interpreter can change it.
+        os.execv(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]])
+    exit_on_stop_signal()
+    command = _command(argv)
+    streams = Streams(output_is_log=command in _FITTING + _NARRATING)
+    if command in _FITTING:
+        signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # or `stty tostop` stops a background job
+    try:
+        code = main(argv)
+    except SystemExit as end:
+        code = end.code if isinstance(end.code, int) else int(end.code is not None)
+        if isinstance(end.code, str):
+            print(end.code, file=sys.stderr)
+    except BaseException:
+        traceback.print_exc()
+        code = 1
+    streams.drain(_LAST_WORDS_S if command in _FITTING else None)
     # A thread may still be deep in a gradient or a parser, where a normal exit would wait or crash.
     os._exit(code)

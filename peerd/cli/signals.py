@@ -1,8 +1,13 @@
-"""SIGINT and SIGTERM, for commands that have something to do before they end."""
+"""SIGINT, SIGTERM and SIGHUP, which all ask a command to stop."""
 
-import asyncio
+import os
 import signal
 from collections.abc import Callable
+
+
+def exit_on_stop_signal() -> None:
+    """For as long as a command has nothing to save."""
+    _install(lambda number, _: os._exit(128 + number))
 
 
 def on_stop_signal(stop: Callable[[int], None]) -> None:
@@ -10,11 +15,19 @@ def on_stop_signal(stop: Callable[[int], None]) -> None:
 
     The loop's own handlers would print a traceback for a signal that comes while it closes.
     """
+    import asyncio  # late: it is slow to load, and Ctrl-C should work by then
+
     loop = asyncio.get_running_loop()
 
     def handle(number: int, _frame: object) -> None:
         if not loop.is_closed():
             loop.call_soon_threadsafe(stop, number)
 
+    _install(handle)
+
+
+def _install(handle: Callable[[int, object], None]) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, handle)
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
+        signal.signal(signal.SIGHUP, handle)

@@ -33,14 +33,13 @@ class DelimitedSource:
         self._dialect = find_dialect(path, file, expected)
         self.columns: list[str] | None = self._dialect.names
         # A quote opens a cell only at its start; elsewhere it is a character, as in 5" disk.
+        # The groups are atomic, since possessive ones match wrongly before Python 3.11.5.
         d = re.escape(self._dialect.delimiter).encode()
-        cell = (
-            rb'(?: *+"(?:[^"\r\n]++|"")*+"|(?! *"))[^%b\r\n]*+' % d
-            + rb'| *+"(?:[^"]++|"")*+"'  # one with a line break must end at its closing quote
-        )
-        row = rb"(?:%b)(?:%b(?:%b))*+(?:\r\n|\n|\r(?!\Z))" % (cell, d, cell)
+        plain = rb'(?: *"(?>(?:(?>[^"\r\n]+)|"")*)"|(?! *"))(?>[^%b\r\n]*)' % d
+        broken = rb' *"(?>(?:(?>[^"]+)|"")*)"'  # with a line break, it must end at its quote
+        cell = rb"(?>(?:%b|%b)(?=[%b\r\n]))" % (plain, broken, d)
+        row = rb"%b(?>(?:%b%b)*)(?:\r\n|\n|\r(?!\Z))" % (cell, d, cell)
         self._row = re.compile(row)
-        self._rows = re.compile(rb"(?:%b)*+" % row)
 
     def _last_row_end(self, block: bytes) -> int:
         end = text.last_line_end(block)
@@ -50,8 +49,10 @@ class DelimitedSource:
 
     def _well_formed(self, block: bytes) -> int:
         """How many bytes of whole rows the block starts with. Exact, but slow."""
-        whole = self._rows.match(block)
-        return whole.end() if whole else 0
+        end = 0
+        while row := self._row.match(block, end):
+            end = row.end()
+        return end
 
     def _check_quotes(self, block: bytes, first: int) -> None:
         if (end := self._well_formed(block)) < len(block):

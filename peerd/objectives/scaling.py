@@ -51,6 +51,16 @@ class Scaling:
         return weights[:, :-1], intercept + self.baseline
 
 
+def is_constant(rows: float, mean: Vector, scatter: Vector) -> NDArray[np.bool_]:
+    """Whether a column varies by no more than rounding could make it.
+
+    This is scikit-learn's bound of an ulp for each row, but for its ends: a few rows can differ by
+    several ulps, and a million rows would let it swallow the seconds of a timestamp.
+    """
+    ulps = min(max(rows, 8), 4096)
+    return np.asarray(np.sqrt(scatter / rows) <= ulps * 2.0**-52 * np.abs(mean))
+
+
 def choose_scaling(
     family: Family,
     rows: int,
@@ -61,7 +71,7 @@ def choose_scaling(
     standardize: bool,
     target_mean: float = 0.0,
 ) -> Scaling:
-    varies = scatter > 0
+    varies = ~is_constant(rows, mean, scatter)
     deviation = np.sqrt(scatter[varies] / rows)
     unit = deviation if standardize else np.ones_like(deviation)  # what the penalty measures in
     scale = np.sqrt(np.square(deviation / unit) + l2 / family.typical_curvature)

@@ -31,9 +31,10 @@ class Course:
             if error > 0.1 * length:
                 return False
             progress.initial_norm = length - error  # never above the true one
-            # Gradients that cancel to the last digit are a zero gradient.
-            self._zero = 1e-15 * sums.norms
-        if length - error > BLOW_UP * progress.initial_norm + 1e-6 * sums.norms:
+        # Where the true effect is 0, the first gradient is rounding, and no share of it is in reach.
+        rounding = 1e-15 * (sums.norms + self._run.terms_norm(sums.loss_scale))
+        self._zero = rounding if progress.initial_norm <= 1e7 * rounding else 0.0
+        if length - error > BLOW_UP * progress.initial_norm + 1e9 * rounding:
             raise self._run.diverged(f"the gradient's norm grew to {length:.3g}")
         self._watch.observe(progress.iterations, sums.loss, sums.loss_scale, length)
         if self._watch.oscillates:
@@ -42,8 +43,8 @@ class Course:
 
     def is_flat(self, length: float) -> bool:
         """Whether a gradient of this length keeps the promise of `converged`."""
-        zero = 0 if self._progress.iterations else self._zero
-        return bool(self._run.settings.tolerance) and length <= max(self._run.threshold, zero)
+        run = self._run
+        return bool(run.settings.tolerance) and length <= max(run.threshold, self._zero)
 
     def ending(self, converged: bool) -> Ending | None:
         settings = self._run.settings

@@ -11,6 +11,7 @@ import numpy as np
 from peerd.collectives.group import Group
 from peerd.errors import NumericalError
 from peerd.objectives import Objective
+from peerd.objectives.linear import Linear
 from peerd.vectors import Vector, norm
 
 T = TypeVar("T")
@@ -103,6 +104,13 @@ class Run:
         """The gradient norm to stop at; negative where there is none."""
         initial, tolerance = self.progress.initial_norm, self.settings.tolerance
         return tolerance * initial if tolerance and initial is not None else -1.0
+
+    def terms_norm(self, loss: float) -> float:
+        """How large the terms are that cancel within a peer's gradient, where that is known."""
+        if not isinstance(self._objective, Linear):
+            return 0.0
+        # Its columns have a scale of about 1, and its residuals of about √(2·loss).
+        return math.sqrt(2 * loss * self._objective.dimension)
 
     async def evaluate(self, x: Vector) -> Local:
         if self._latest is None or self._latest.x is not x:

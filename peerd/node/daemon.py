@@ -17,7 +17,6 @@ from peerd.node.descriptors import make_room, needed_by_peer, promising
 from peerd.node.inputs import build_graph, build_source
 from peerd.node.locks import holding
 from peerd.node.peer import Peer
-from peerd.node.status import Status
 from peerd.node.store import FolderStore, Store
 from peerd.node.worker import Worker
 from peerd.system import require_unix
@@ -114,5 +113,5 @@ def open_peer(config: Config, me: int, site: Site) -> Iterator[Peer]:
         if http is not None:
             from peerd.node.metrics import serving
 
-            stack.enter_context(serving(http, lambda: Status.of(peer)))
+            stack.enter_context(serving(http, peer))
         yield peer

@@ -1,13 +1,23 @@
 """Where one process's time and bytes have gone."""
 
 import asyncio
-from typing import Literal
+from collections import Counter
+from typing import Literal, NamedTuple
 
 from peerd.algorithm.run import Run
 from peerd.node.state import Account
 from peerd.transport.links import Channel
 
 Phase = Literal["load", "wait", "solve", "done"]
+
+
+class Work(NamedTuple):
+    """What this process itself has done. It only grows, and never by what it was handed."""
+
+    rounds: int
+    iterations: int
+    syncs: int
+    bytes_sent: dict[str, int]
 
 
 class Ledger:
@@ -20,6 +30,9 @@ class Ledger:
         self._closed = Account()
         self._run: Run | None = None
         self._final: Account | None = None
+        self._done: Counter[str] = Counter()  # in earlier epochs
+        self._inherited: Counter[str] = Counter()  # by this epoch's solve
+        self._final_bytes: list[int] | None = None
 
     def enter(self, phase: Phase) -> None:
         self._closed += self._open_phase()
@@ -28,11 +41,15 @@ class Ledger:
     def follow(self, run: Run | None) -> None:
         """Count this epoch's solve, and let go of the last one's vectors."""
         self._closed += self._open_run()
+        self._done += self._counts() - self._inherited
         self._run = run
+        self._inherited = self._counts()
 
     def freeze(self, account: Account | None = None) -> None:
         """End the count, so that the metrics, the result and the checkpoint all agree."""
         self._final = account or self.account()
+        if account is None:  # a stored result may yet be withdrawn
+            self._final_bytes = list(self._bytes_sent)
         self.enter("done")
 
     def thaw(self) -> None:
@@ -44,6 +61,18 @@ class Ledger:
         cheap, reliable = self._bytes_sent[Channel.CHEAP], self._bytes_sent[Channel.RELIABLE]
         sent = Account(cheap_bytes=cheap, reliable_bytes=reliable)
         return self.earlier + self._closed + self._open_phase() + self._open_run() + sent
+
+    def work(self) -> Work:
+        done = self._done + (self._counts() - self._inherited)
+        sent = self._final_bytes or self._bytes_sent
+        by_channel = {channel.name.lower(): sent[channel] for channel in Channel}
+        return Work(done["rounds"], done["iterations"], done["syncs"], by_channel)
+
+    def _counts(self) -> Counter[str]:
+        if self._run is None:
+            return Counter()
+        progress = self._run.progress
+        return Counter(rounds=progress.rounds, iterations=progress.iterations, syncs=progress.syncs)
 
     def _open_phase(self) -> Account:
         account = Account()

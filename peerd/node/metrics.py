@@ -3,6 +3,7 @@
 import asyncio
 import concurrent.futures
 import contextlib
+import errno
 import socket
 import threading
 from collections.abc import Callable, Iterator
@@ -17,22 +18,26 @@ from prometheus_client.registry import Collector
 
 from peerd.config import Address
 from peerd.errors import InputError
+from peerd.log import get_logger
+from peerd.node.ledger import Work
+from peerd.node.peer import Peer
 from peerd.node.status import Status
 
 _TIMEOUT_S = 5.0
 
 
 class _Families(Collector):
-    def __init__(self, status: Status) -> None:
-        self._status = status
+    def __init__(self, status: Status, work: Work) -> None:
+        self._status, self._work = status, work
 
     def collect(self) -> Iterator[Metric]:
-        status = self._status
-        yield CounterMetricFamily("peerd_rounds", "Gradient evaluations", status.round)
-        yield CounterMetricFamily("peerd_iterations", "Steps kept", status.iterations)
-        yield CounterMetricFamily("peerd_syncs", "The trigger's IntSyncs", status.syncs)
+        # The run's own counts are no counters: they leap to a checkpoint's, and can go back.
+        status, work = self._status, self._work
+        yield CounterMetricFamily("peerd_rounds", "Gradient evaluations", work.rounds)
+        yield CounterMetricFamily("peerd_iterations", "Steps kept", work.iterations)
+        yield CounterMetricFamily("peerd_syncs", "The trigger's IntSyncs", work.syncs)
         for name, text, label, counts in (
-            ("peerd_sent_bytes", "Bytes handed to the sockets", "channel", status.bytes_sent),
+            ("peerd_sent_bytes", "Bytes handed to the sockets", "channel", work.bytes_sent),
             ("peerd_dropped_frames", "Frames that were dropped", "reason", status.dropped_frames),
         ):
             family = CounterMetricFamily(name, text, labels=[label])
@@ -49,23 +54,54 @@ class _Families(Collector):
                 yield GaugeMetricFamily(name, text, value)
 
 
-def _metrics(status: Status) -> bytes:
+def _metrics(status: Status, work: Work) -> bytes:
     registry = CollectorRegistry()
-    registry.register(_Families(status))
+    registry.register(_Families(status, work))
     return generate_latest(registry)
 
 
-_ROUTES: dict[str, tuple[str, Callable[[Status], bytes]]] = {
+_ROUTES: dict[str, tuple[str, Callable[[Status, Work], bytes]]] = {
     "/metrics": ("text/plain; version=0.0.4; charset=utf-8", _metrics),
-    "/health": ("text/plain", lambda status: b"ok\n"),
-    "/status": ("application/json", msgspec.json.encode),
+    "/health": ("text/plain", lambda status, work: b"ok\n"),
+    "/status": ("application/json", lambda status, work: msgspec.json.encode(status)),
 }
 
 
+class _Server(ThreadingHTTPServer):
+    server_bind = TCPServer.server_bind  # HTTPServer's own waits for a reverse lookup
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        """A client that hangs up early is not the peer's problem."""
+
+
+class _DualServer(_Server):
+    address_family = socket.AF_INET6
+
+    def server_bind(self) -> None:
+        self.socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
+        super().server_bind()
+
+
+def _listen(address: Address, handler: type[BaseHTTPRequestHandler]) -> _Server:
+    """`[::]` is every address that the host has, of either family."""
+    if ":" not in address.host:
+        return _Server(address, handler)
+    try:
+        return _DualServer(address, handler)
+    except OSError as error:
+        lacks_ipv6 = error.errno in (errno.EAFNOSUPPORT, errno.EPROTONOSUPPORT, errno.EADDRNOTAVAIL)
+        if lacks_ipv6 and address.ip is not None and address.ip.is_unspecified:
+            return _Server(("0.0.0.0", address.port), handler)
+        raise
+
+
 @contextlib.contextmanager
-def serving(address: Address, status: Callable[[], Status]) -> Iterator[None]:
+def serving(address: Address, peer: Peer) -> Iterator[None]:
     """Every answer is fetched from the event loop, so /health fails if that is stuck."""
     loop = asyncio.get_running_loop()
+
+    async def look() -> tuple[Status, Work]:
+        return Status.of(peer), peer.ledger.work()
 
     class Handler(BaseHTTPRequestHandler):
         timeout = _TIMEOUT_S
@@ -73,12 +109,14 @@ def serving(address: Address, status: Callable[[], Status]) -> Iterator[None]:
         def do_GET(self) -> None:
             if (route := _ROUTES.get(self.path.partition("?")[0])) is None:
                 return self.send_error(404, explain=f"The routes are {', '.join(_ROUTES)}")
-            answer: concurrent.futures.Future[Status] = concurrent.futures.Future()
             try:
-                loop.call_soon_threadsafe(lambda: answer.set_result(status()))
-                body = route[1](answer.result(_TIMEOUT_S))
-            except (TimeoutError, RuntimeError):
+                answer = asyncio.run_coroutine_threadsafe(look(), loop)
+                body = route[1](*answer.result(_TIMEOUT_S))
+            except (TimeoutError, RuntimeError, concurrent.futures.CancelledError):
                 return self.send_error(503)
+            except Exception:
+                get_logger(peer=peer.me).warning("cannot answer on the HTTP port", exc_info=True)
+                return self.send_error(500)
             self.send_response(200)
             self.send_header("Content-Type", route[0])
             self.send_header("Content-Length", str(len(body)))
@@ -88,15 +126,8 @@ def serving(address: Address, status: Callable[[], Status]) -> Iterator[None]:
         def log_message(self, format: str, *args: Any) -> None:
             """Scrapes are not news."""
 
-    class Server(ThreadingHTTPServer):
-        address_family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
-        server_bind = TCPServer.server_bind  # HTTPServer's own waits for a reverse lookup
-
-        def handle_error(self, request: Any, client_address: Any) -> None:
-            """A client that hangs up early is not the peer's problem."""
-
     try:
-        server = Server(address, Handler)
+        server = _listen(address, Handler)
     except OSError as error:
         raise InputError(f"--http: cannot listen on {address}: {error.strerror}") from error
     with server:

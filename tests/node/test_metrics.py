@@ -1,6 +1,8 @@
 import asyncio
 import contextlib
+import errno
 import http.client
+import itertools
 import socket
 
 import pytest
@@ -11,6 +13,7 @@ from peerd.errors import InputError
 from peerd.node import metrics
 from peerd.node.daemon import Site, http_address, open_peer
 from peerd.transport.ports import reserve_ports
+from tests.simulator import swarm as simulator
 from tests.support import problems
 
 
@@ -34,7 +37,7 @@ async def scrape(port):
 @pytest.fixture
 def config(site):
     problems.write_quadratics(site.folder, problems.quadratics(2))
-    return load_config(site.configure(2, problems.QUADRATIC))
+    return load_config(site.configure(2, problems.QUADRATIC, {"method": "lbfgs"}))
 
 
 @pytest.fixture
@@ -58,6 +61,85 @@ async def test_the_metrics_agree_with_the_result(site, config, port):
         assert after[f"peerd_{name}_total",] == result[name]
     for name in ("epoch", "loss", "gradient_norm"):
         assert after[f"peerd_{name}",] == result[name]
+
+
+async def test_a_process_that_resumes_counts_from_zero(site, config, port):
+    out, rounds = site.folder / "out", []
+
+    def stop_early(line):
+        if line.round == 4:
+            both.cancel()
+
+    with (
+        open_peer(config, 1, Site(out=out, on_round=stop_early)) as first,
+        open_peer(config, 2, Site(out=out)) as second,
+    ):
+        await asyncio.wait(
+            [both := asyncio.gather(first.run(), second.run(), return_exceptions=True)]
+        )
+        assert isinstance(both.exception(), asyncio.CancelledError)
+    earlier = site.result(1)
+    with (
+        open_peer(config, 1, Site(out=out, http=str(port), on_round=rounds.append)) as first,
+        open_peer(config, 2, Site(out=out)) as second,
+    ):
+        result, _ = await asyncio.gather(first.run(), second.run())
+        after = await scrape(port)
+    assert after["peerd_rounds_total",] == len(rounds) <= result.rounds - 4
+    for channel, count in result.bytes_sent.items():
+        assert after["peerd_sent_bytes_total", channel] == count - earlier["bytes_sent"][channel]
+
+
+@pytest.mark.parametrize("story", ["resumed", "handed over", "rejected", "confirmed"])
+def test_no_counter_falls_or_jumps(story, monkeypatch):
+    """Every process is looked at whenever anyone sends a frame."""
+    parts, disks, crashes, lives = problems.quadratics(3), {}, (), {}
+    solver = {"method": "gd", "checkpoint_interval": 0.01}
+    if story in ("rejected", "confirmed"):
+        simulator.Swarm(parts, solver=solver, disks=disks).run()
+    else:
+        crashes = (simulator.Crash(2, 60, 1.0, keeps_checkpoint=story == "resumed"),)
+    if story == "rejected":
+        parts[2] = problems.quadratics(1, seed=9)[0]
+
+    class Watched(simulator.Peer):
+        async def run(self):
+            lives[self] = []
+            return await super().run()
+
+    class Swarm(simulator.Swarm):
+        def _maybe_crash(self, sender):
+            for peer, samples in lives.items():
+                samples.append(peer.ledger.work())
+                assert sum(samples[-1].bytes_sent.values()) <= sum(peer.network.bytes_sent)
+            super()._maybe_crash(sender)
+
+    monkeypatch.setattr(simulator, "Peer", Watched)
+    run = Swarm(parts, solver=solver, disks=disks, crashes=crashes).run()
+    assert run.result.status == "converged" and len(lives) == 3 + len(crashes)
+    assert sum(peer.ledger.work().rounds for peer in lives) == sum(map(len, run.rounds.values()))
+    for samples in lives.values():
+        assert samples[0][:3] == (0, 0, 0)
+        for old, new in itertools.pairwise(samples):
+            assert all(0 <= b - a <= 1 for a, b in zip(old[:3], new[:3], strict=True))
+            assert all(new.bytes_sent[name] >= count for name, count in old.bytes_sent.items())
+
+
+async def test_every_address_on_a_host_without_ipv6(config, port, monkeypatch):
+    class OnlyIpv4(socket.socket):
+        def __init__(self, family=-1, *arguments, **options):
+            if family == socket.AF_INET6:
+                raise OSError(errno.EAFNOSUPPORT, "Address family not supported by protocol")
+            super().__init__(family, *arguments, **options)
+
+    monkeypatch.setattr(socket, "socket", OnlyIpv4)
+    with open_peer(config, 1, Site(http=f"[::]:{port}")):
+        assert await asyncio.to_thread(get, port, "/health") == (200, "ok\n")
+    with (
+        pytest.raises(InputError, match="--http: cannot listen"),
+        open_peer(config, 1, Site(http=f"[::1]:{port}")),
+    ):
+        pass
 
 
 async def test_health_fails_while_the_loop_is_stuck(config, port, monkeypatch):

@@ -6,7 +6,7 @@ x-peer: &peer
   pull_policy: never
   # Compose mounts a key as it is, with mode 0600, so this must be the key's owner.
   user: ${PEERD_USER:?set it to the UID:GID that owns the keys}
-  # The script restarts after exit code 3 or a signal; `on-failure` would also repeat 2 and 4.
+  # The script restarts after exit code 3 or a signal; `on-failure` would repeat 1, 2 and 4.
   entrypoint: [supervise.sh, peerd]
   restart: "no"
   init: true

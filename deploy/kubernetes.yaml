@@ -23,15 +23,17 @@ spec:
   completionMode: Indexed
   completions: 3
   parallelism: 3
+  # A failed pod is replaced after 10 s, and twice as late with each failure in the Job, up to ten
+  # minutes. peers.toml needs `timeout = 900`, or the others give up before it is back.
   backoffLimit: 30
   # Two pods of one index would share a checkpoint.
   podReplacementPolicy: Failed
   podFailurePolicy:
     rules:
-      # Bad input and no convergence would only repeat. Any other failure gets a new pod, which
-      # resumes from the checkpoint.
+      # A fault in peerd, bad input and no convergence would only repeat. Any other failure gets
+      # a new pod, which resumes from the checkpoint.
       - action: FailJob
-        onExitCodes: { containerName: peerd, operator: In, values: [2, 4] }
+        onExitCodes: { containerName: peerd, operator: In, values: [1, 2, 4] }
       - action: Ignore
         onPodConditions:
           - { type: DisruptionTarget, status: "True" }
@@ -58,7 +60,7 @@ spec:
             - --peers=/etc/peerd/peers.toml
             - --key=/run/peerd/peer.key
             - --out=/var/lib/peerd
-            - --http=0.0.0.0:9100
+            - --http=[::]:9100 # IPv4 too, since the probe comes in the cluster's first family
           env:
             - name: PEER_ID
               valueFrom:

@@ -3,7 +3,7 @@
 # Docker's own restart policies cannot tell one failure from another.
 
 child='' stopping=''
-trap 'stopping=1; kill -TERM $child 2>/dev/null' TERM INT
+trap 'stopping=1; kill -TERM $child 2>/dev/null' TERM INT HUP
 
 run() {
     "$@" &

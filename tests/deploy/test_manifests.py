@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import yaml
 
+from peerd.config import load_config
 from peerd.transport.ports import reserve_ports
 from tests.support import problems
 from tests.support.processes import wait_until
@@ -73,8 +74,6 @@ def test_the_unit_is_valid_and_hardened(tmp_path, wheel):
 
     assert "peerd" not in analyze("verify")  # an unknown setting is only a warning
     analyze("security", "--offline=true", "--threshold=20")
-    assert setting(UNIT, "Restart") == "on-failure"
-    assert setting(UNIT, "RestartPreventExitStatus") == "2 4"
 
 
 def test_the_units_command_line(site, wheel):
@@ -147,10 +146,9 @@ def test_the_kubernetes_pods(site, namespaces, wheel):
     assert service["spec"]["selector"] == template["metadata"]["labels"]
     assert service["metadata"]["name"] == template["spec"]["subdomain"]
     assert job["spec"]["parallelism"] == len(indexes)
-    final = job["spec"]["podFailurePolicy"]["rules"][0]
-    assert (final["action"], final["onExitCodes"]["values"]) == ("FailJob", [2, 4])
 
     hosts = namespaces.lan([f"10.0.0.{index + 1}/24" for index in indexes])
+    namespaces.cable("six", hosts[0], "fd00::1/64", hosts[1], "fd00::2/64")
     site.peerd(*documented_init("peerd-0.")).finish()
     fit, work = site.folder / "fit", site.folder / "work"
     (work / "out").mkdir(parents=True)
@@ -172,16 +170,40 @@ def test_the_kubernetes_pods(site, namespaces, wheel):
             processes[0].wait_for("listening")
             probe = pod["livenessProbe"]["httpGet"]
             (port,) = (p["containerPort"] for p in pod["ports"] if p["name"] == probe["port"])
-            ask = (
-                f"import http.client as h; c = h.HTTPConnection('10.0.0.1', {port}); "
-                f"c.request('GET', {probe['path']!r}); print(c.getresponse().status)"
-            )
-            assert site.spawn(hosts[1].command(sys.executable, "-c", ask)).finish() == "200\n"
+            for address in ("10.0.0.1", "fd00::1"):
+                ask = (
+                    f"import http.client as h; c = h.HTTPConnection({address!r}, {port}); "
+                    f"c.request('GET', {probe['path']!r}); print(c.getresponse().status)"
+                )
+                assert site.spawn(hosts[1].command(sys.executable, "-c", ask)).finish() == "200\n"
     assert_fitted(processes, work / "out", coef)
 
 
-@pytest.mark.parametrize(("code", "runs"), [(0, 1), (2, 1), (4, 1), (3, 2), (137, 2), (143, 2)])
-def test_the_supervisor_restarts_by_exit_code(site, code, runs):
+def test_the_documented_timeout_outlasts_the_jobs_longest_back_off(site):
+    site.peerd(*documented_init("peerd-0.")).finish()
+    site.spawn(
+        ["sh", "-c", f"sed {setting((ROOT / 'docs/deploy.md').read_text(), 'sed')}"]
+    ).finish()
+    timeout = load_config(site.folder / "fit" / "peers.toml").network.timeout
+    assert timeout > 600  # MaxJobPodFailureBackOff in Kubernetes' Job controller
+    assert f"`timeout = {timeout:g}`" in (DEPLOY / "kubernetes.yaml").read_text()
+
+
+@pytest.mark.parametrize("code", [0, 1, 2, 3, 4, 129, 130, 137, 143])
+def test_all_three_managers_restart_after_the_same_exit_codes(site, code):
+    runs = 2 if code == 3 or code > 128 else 1
+    _, job = yaml.safe_load_all((DEPLOY / "kubernetes.yaml").read_text())
+    rule = job["spec"]["podFailurePolicy"]["rules"][0]
+    assert (rule["action"], rule["onExitCodes"]["operator"]) == ("FailJob", "In")
+    assert (code in (0, *rule["onExitCodes"]["values"])) == (runs == 1)
+
+    def lists(name):
+        return str(code) in setting(UNIT, name).split()
+
+    assert setting(UNIT, "Restart") == "on-failure"
+    is_final = code == 0 or lists("SuccessExitStatus") or lists("RestartPreventExitStatus")
+    assert (is_final and not lists("RestartForceExitStatus")) == (runs == 1)
+
     script = f"echo ran; test -e again && exit 0; touch again; exit {code}"
     env = environment(PEERD_RESTART_SECONDS=0)
     process = site.spawn([DEPLOY / "supervise.sh", "sh", "-c", script], env=env)

@@ -127,10 +127,19 @@ def run_swarm(
         failures = [end for end in ends if isinstance(end, BaseException)]
         if failures:  # the one that began it, rather than a report of it
             raise min(failures, key=lambda failure: "stopped the run" in str(failure))
-        assert isinstance(ends[0], Result)
-        return ends[0]
+        return _with_all_warnings([end for end in ends if isinstance(end, Result)])
 
     return _block_on(swarm())
+
+
+def _with_all_warnings(results: Sequence[Result]) -> Result:
+    """The first peer's result. The caller sees no other, so it speaks for all of them."""
+    warnings = {text: text for text in results[0].warnings}
+    for result in results[1:]:
+        for text in result.warnings:
+            is_named = text.startswith(f"peer {result.peer}")
+            warnings.setdefault(text, text if is_named else f"peer {result.peer}: {text}")
+    return replace(results[0], warnings=list(warnings.values()))
 
 
 def _make_room_for(config: Config, *, writes: bool) -> None:

@@ -31,7 +31,7 @@ class Course:
             if error > 0.1 * length:
                 return False
             progress.initial_norm = length - error  # never above the true one
-        # Where the true effect is 0, the first gradient is rounding, and no share of it is in reach.
+        # Where the true effect is 0, the first gradient is rounding: no share of it is in reach.
         rounding = 1e-15 * (sums.norms + self._run.terms_norm(sums.loss_scale))
         self._zero = rounding if progress.initial_norm <= 1e7 * rounding else 0.0
         if length - error > BLOW_UP * progress.initial_norm + 1e9 * rounding:

@@ -25,7 +25,7 @@ def write_digits(folder: Path, peers: int) -> None:
             np.savetxt(file, part, "%d", ",", header=header, comments="")
 
 
-def held_out_score(folder: Path, model: Path) -> str:
+def held_out_score(folder: Path, model: Model) -> str:
     rows = np.loadtxt(folder / _HELD_OUT, delimiter=",", skiprows=1)
-    right = Model.load(model).predict(rows[:, :-1]) == rows[:, -1]
+    right = model.predict(rows[:, :-1]) == rows[:, -1]
     return f"{right.mean():.1%} on {len(rows)} held-out rows"

@@ -5,11 +5,13 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
+import msgspec
 from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
 from peerd.cli.logs import printable
+from peerd.fitting.usage import Usage
 from peerd.node.status import human_bytes
 
 _PLAIN_LINE_S = 2.0
@@ -67,6 +69,11 @@ def summary(results: Sequence[dict[str, Any]]) -> dict[str, str]:
         rows = sum(result["rows"] for result in results)
         right = sum(result["accuracy"] * result["rows"] for result in results)
         lines["accuracy"] = f"{right / rows:.1%} on the {rows:,} training rows"
+    if all(result["data"] for result in results):
+        sites = [msgspec.convert(result["data"], Usage) for result in results]
+        lines["rows"] = str(Usage.total(sites))
+    if count := len({text for result in results for text in result["warnings"]}):
+        lines["warnings"] = f"{count}, shown above and kept in each peer's result.json"
     sent = sum(sum(result["bytes_sent"].values()) for result in results) / peers
     # A ring all-reduce sends the vector twice, less each peer's own slice.
     all_reduce = 2 * (peers - 1) / peers * 8 * first["dimension"] * first["rounds"]

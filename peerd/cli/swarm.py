@@ -22,10 +22,13 @@ from peerd.errors import InputError, NumericalError
 from peerd.files import replacing, writing
 from peerd.limits import MAX_PEERS
 from peerd.log import get_logger
+from peerd.model import Model
 from peerd.node.descriptors import allow_many_files, make_room
 from peerd.node.inputs import build_graph
 from peerd.node.locks import holding
 from peerd.transport.ports import reserve_ports
+
+_MOST_CLASSES = 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -110,8 +113,13 @@ def _summarise(files: list[Path], config: Config, *, is_demo: bool) -> None:
     results = [json.loads(file.read_bytes()) for file in files if file.exists()]
     if len(results) < len(files) or any(r["status"] in ("failed", "interrupted") for r in results):
         return
-    lines, model = summary(results), files[0].with_name("model.npz")
+    lines, path = summary(results), files[0].with_name("model.npz")
+    model = Model.load(path)
+    if model.classes is not None:
+        lines["classes"] = ", ".join(map(str, model.classes[:_MOST_CLASSES]))
+        if len(model.classes) > _MOST_CLASSES:
+            lines["classes"] += f" and {len(model.classes) - _MOST_CLASSES} more"
     if is_demo:
         lines["accuracy"] += ", " + demo.held_out_score(config.folder, model)
-    for name, value in (lines | {"model": logs.printable(str(model))}).items():
-        print(f"{name:12}{value}")
+    for name, value in (lines | {"model": str(path)}).items():
+        print(f"{name:12}{logs.printable(value)}")

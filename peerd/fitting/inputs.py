@@ -48,11 +48,9 @@ def build_source(
         if path is None:
             return shard_from_arrays(*data, classify=classify, missing=problem.missing)
         shard = read_shard(path, problem, config.file_options(peer), classify=classify)
-        if shard.rows_dropped:
-            log.info(f"dropped {shard.rows_dropped:,} rows of {path} for their missing values")
         return shard.part(list(config.peers).index(peer), len(config.peers)) if split else shard
 
-    return TableSource(peer, problem, read)
+    return TableSource(peer, problem, read, is_site=not split)
 
 
 def _quadratic(path: Path | None, pair: Any, peer: int) -> tuple[Objective, str]:

@@ -6,16 +6,18 @@ so each of them can be called again.
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 from peerd.algorithm.run import Compute
 from peerd.collectives.group import Group
 from peerd.data import Description
 from peerd.fitting.terms import Terms
+from peerd.fitting.usage import Usage
 from peerd.model import Model
 from peerd.objectives import Objective
 from peerd.objectives.linear import Linear
+from peerd.readers.labels import listing
 from peerd.vectors import Vector
 
 
@@ -23,10 +25,23 @@ class Source(ABC):
     fingerprint: str
     description: Description | None = None
     rows: int | None = None
+    usage: Usage | None = None
+    warnings: Sequence[str] = ()  # from reading
 
     @abstractmethod
     def load(self) -> None:
         """Set the attributes above."""
+
+    def report_lines(self) -> list[str]:
+        """What was loaded, for the site's own eyes."""
+        lines = [] if self.usage is None else [f"rows: {self.usage}"]
+        if self.description is not None and self.description.classes is not None:
+            lines.append(f"classes here: {listing(self.description.classes.values)}")
+        return lines + [f"warning: {warning}" for warning in self.warnings]
+
+    def review(self, terms: Terms | None) -> list[str]:
+        """Warnings about this site's data, beside what the peers agreed on."""
+        return []
 
     async def agree(
         self, merged: Description | None, group: Group, compute: Compute

@@ -11,18 +11,26 @@ from peerd.config import ProblemConfig
 from peerd.data import Description, Schema, Shard, settle
 from peerd.errors import InputError
 from peerd.families import FAMILIES, Response
+from peerd.fitting.comparison import compare_classes, compare_columns
 from peerd.fitting.source import Source
-from peerd.fitting.terms import Terms
+from peerd.fitting.terms import Packed, Terms, pack, unpack
+from peerd.fitting.usage import Usage
 from peerd.model import Model
 from peerd.objectives import Objective, check_dimension
 from peerd.objectives.linear import Linear
 from peerd.objectives.moments import Moments, column_moments
-from peerd.objectives.scaling import choose_scaling
-from peerd.vectors import Vector, from_bytes, to_bytes
+from peerd.objectives.scaling import choose_scaling, is_constant
+from peerd.readers.labels import listing
+from peerd.vectors import Vector
 
 
 class TableSource(Source):
-    def __init__(self, peer: int, problem: ProblemConfig, read: Callable[[], Shard]) -> None:
+    def __init__(
+        self, peer: int, problem: ProblemConfig, read: Callable[[], Shard], *, is_site: bool
+    ) -> None:
+        """A part of one file is no site, and is not compared with the other parts."""
+        self._is_site = is_site
+        self._reviewed: list[str] | None = None
         self._peer, self._problem, self._read = peer, problem, read
         self._family = FAMILIES[problem.model]
         self._shard: Shard | None = None
@@ -35,16 +43,34 @@ class TableSource(Source):
             shard = self._read()
             self.fingerprint, self.rows = shard.fingerprint()[:16], shard.rows
             self.description, self._shard = shard.describe(self._peer), shard
+            self.usage = Usage(shard.rows, shard.rows_dropped, shard.dropped, shard.filled)
+            self.warnings = shard.warnings
+
+    def review(self, terms: Terms | None) -> list[str]:
+        assert terms is not None
+        if self._reviewed is None:
+            schema, own = terms.schema, self._measure(terms.schema)
+            (matrix, target), found = self._lay_out(schema), []
+            if self._is_site and self._family.classifies:
+                found += compare_classes(self._peer, schema, target)
+            if terms.moments is not None:
+                pooled = unpack(terms.moments)
+                found += _nearly_constant(terms, pooled)
+                if self._is_site:
+                    values = None if self._family.classifies else target
+                    found += compare_columns(self._peer, schema, matrix, values, own, pooled)
+            self._reviewed = found
+        return self._reviewed
 
     async def agree(self, merged: Description | None, group: Group, compute: Compute) -> Terms:
         assert merged is not None
         schema = settle(merged)
-        own = await compute(lambda: _pack(self._measure(schema)))
-        pooled = _unpack(
+        own = await compute(lambda: pack(self._measure(schema)))
+        pooled = unpack(
             await group.fold(
                 own,
-                lambda a, b: _pack(_unpack(a).pooled_with(_unpack(b))),
-                tuple[bytes, bytes, bytes],
+                lambda a, b: pack(unpack(a).pooled_with(unpack(b))),
+                Packed,
             )
         )
         if not (np.isfinite(pooled.scatter).all() and np.isfinite(pooled.mean).all()):
@@ -62,12 +88,12 @@ class TableSource(Source):
             standardize=problem.standardize,
             target_mean=float(pooled.mean[-1]),
         )
-        return Terms.of(schema, scaling)
+        return Terms.of(schema, scaling, pooled)
 
     def objective(self, terms: Terms | None) -> Objective:
         assert terms is not None
         if self._objective is None:
-            self._measure(terms.schema)  # a later epoch may ask, and centring would spoil them
+            self.review(terms)  # first, since the objective centres the rows in place
             (matrix, target), scaling = self._lay_out(terms.schema), terms.scaling()
             response = Response(target, len(terms.schema.classes or ()), scaling.baseline)
             self._objective = Linear(matrix, self._family.loss(response), scaling)
@@ -105,10 +131,12 @@ class TableSource(Source):
         return self._moments
 
 
-def _pack(moments: Moments) -> tuple[bytes, bytes, bytes]:
-    count = moments.present if np.ptp(moments.present) else moments.present[:1]
-    return to_bytes(count), to_bytes(moments.mean), to_bytes(moments.scatter)
-
-
-def _unpack(packed: tuple[bytes, bytes, bytes]) -> Moments:
-    return Moments(*np.broadcast_arrays(*map(from_bytes, packed)))
+def _nearly_constant(terms: Terms, pooled: Moments) -> list[str]:
+    mean, scatter = pooled.mean[:-1], pooled.scatter[:-1]
+    if not len(at := np.flatnonzero((scatter > 0) & is_constant(terms.rows, mean, scatter))):
+        return []
+    names = terms.schema.feature_names()
+    return [
+        f"the values of {listing([names[index] for index in at])} differ only in their last "
+        "digits, so they count as constant and get the coefficient 0"
+    ]

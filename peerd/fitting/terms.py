@@ -1,10 +1,23 @@
 """The record of what the peers agreed on about a table, which checkpoints keep."""
 
 import msgspec
+import numpy as np
 
 from peerd.data import Schema
+from peerd.objectives.moments import Moments
 from peerd.objectives.scaling import Scaling
 from peerd.vectors import from_bytes, to_bytes
+
+Packed = tuple[bytes, bytes, bytes]
+
+
+def pack(moments: Moments) -> Packed:
+    count = moments.present if np.ptp(moments.present) else moments.present[:1]
+    return to_bytes(count), to_bytes(moments.mean), to_bytes(moments.scatter)
+
+
+def unpack(packed: Packed) -> Moments:
+    return Moments(*np.broadcast_arrays(*map(from_bytes, packed)))
 
 
 class Terms(msgspec.Struct, frozen=True):
@@ -16,13 +29,14 @@ class Terms(msgspec.Struct, frozen=True):
     multiplier: bytes
     penalty: bytes
     target_mean: float
+    moments: Packed | None = None  # pooled, with the target's last; early checkpoints lack them
 
     @classmethod
-    def of(cls, schema: Schema, scaling: Scaling) -> "Terms":
+    def of(cls, schema: Schema, scaling: Scaling, moments: Moments) -> "Terms":
         mean, multiplier, penalty = map(
             to_bytes, (scaling.mean, scaling.multiplier, scaling.penalty)
         )
-        return cls(schema, scaling.rows, mean, multiplier, penalty, scaling.baseline)
+        return cls(schema, scaling.rows, mean, multiplier, penalty, scaling.baseline, pack(moments))
 
     def scaling(self) -> Scaling:
         mean, multiplier, penalty = map(from_bytes, (self.mean, self.multiplier, self.penalty))

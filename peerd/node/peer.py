@@ -9,7 +9,7 @@ timeout has passed without a doubt from anyone.
 
 import asyncio
 import zlib
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Literal
 
 import msgspec
@@ -32,6 +32,7 @@ from peerd.node.result import Result
 from peerd.node.state import Checkpoint, Origin, Snapshot
 from peerd.node.store import Store
 from peerd.node.summary import Summary
+from peerd.readers.labels import listing
 from peerd.topology import Graph
 from peerd.vectors import from_bytes
 
@@ -67,7 +68,7 @@ class Peer:
         self._result: Result | None = None
         self._accuracy: float | None = None
         self._tree = graph.spanning_tree()
-        self._warned: set[str] = set()
+        self._warnings: list[str] = []
         self._chores: list[asyncio.Task[None]] = []
 
     @property
@@ -136,6 +137,9 @@ class Peer:
         if checkpoint is None or checkpoint.snapshot.ending is None:
             standing.hold(NO_PROBLEM)
         await self._compute(self._source.load)
+        self._warn(self._source.warnings)
+        if (usage := self._source.usage) is not None:
+            self._log.info(f"rows: {usage}")
         if checkpoint is not None:
             snapshot = checkpoint.snapshot
             own = Origin(self._settings, {self.me: self._source.fingerprint})
@@ -186,16 +190,14 @@ class Peer:
     async def _solve(self, group: Group, terms: Terms | None, progress: Progress | None) -> None:
         solver, graph = self._config.solver, self._graph
         objective = await self._compute(lambda: self._source.objective(terms))
+        self._warn(self._source.review(terms))
         measure, starting = solver.method != "lbfgs", progress is None
         own = await self._compute(
             lambda: Shape.of(self.me, objective, measure=measure, starting=starting)
         )
         shape = await group.fold(own, Shape.merged, Shape)
         settings = choose_settings(solver, shape.curvature, graph)
-        for warning in warnings(settings, shape.curvature, graph):
-            if warning not in self._warned:
-                self._warned.add(warning)
-                self._log.warning(warning)
+        self._warn(warnings(settings, shape.curvature, graph))
         if progress is None:
             start = shape.start
             progress = Progress(
@@ -229,10 +231,11 @@ class Peer:
             absent = ", ".join(
                 map(liveness.describe, liveness.missing(self.network.view.dead_edges))
             )
-            self._log.warning(
+            warning = (
                 f"giving the stored result of this finished run again, without word from {absent} "
                 "that the data there is unchanged; run the same command on every peer to confirm it"
             )
+            self._warn([warning])
         result = await self._write_result(stored.snapshot)
         if stored.doubt is not None:
             await self._save()
@@ -242,6 +245,9 @@ class Peer:
         model = await self._compute(
             lambda: self._source.model(snapshot.terms, snapshot.progress().x)
         )
+        self._warn(await self._compute(lambda: self._source.review(snapshot.terms)))
+        if model.classes is not None:
+            self._log.info(f"classes: {listing([str(label) for label in model.classes])}")
         result = self._summary().finished(snapshot, model, self._accuracy)
         await self._disk(lambda: self._store.write_result(result))
         return result
@@ -297,6 +303,12 @@ class Peer:
             except PeerdError as error:
                 self.network.fail(error)
 
+    def _warn(self, texts: Sequence[str]) -> None:
+        for text in texts:
+            if text not in self._warnings:
+                self._warnings.append(text)
+                self._log.warning(text)
+
     def _record(self, entry: Round) -> None:
         account = self.ledger.account()
         sent = {"cheap": account.cheap_bytes, "reliable": account.reliable_bytes}
@@ -315,7 +327,8 @@ class Peer:
             self.network,
             self.ledger.account(),
             self.progress,
-            self._source.rows,
+            self._source.usage,
+            self._warnings,
         )
 
 

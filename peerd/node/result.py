@@ -16,6 +16,8 @@ class Result:
     exit_code: int
     message: str
     confirmed: bool = False
+    warnings: list[str] = field(default_factory=list)
+    data: dict[str, Any] | None = None
     peer: int
     method: str
     iterations: int

@@ -3,10 +3,13 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import msgspec
+
 from peerd.algorithm.run import Progress
 from peerd.collectives.network import Network
 from peerd.config import SolverConfig
 from peerd.errors import NumericalError
+from peerd.fitting.usage import Usage
 from peerd.model import Model
 from peerd.node.result import Result
 from peerd.node.state import Account, Snapshot
@@ -22,7 +25,8 @@ class Summary:
     network: Network
     account: Account
     progress: Progress | None
-    rows: int | None
+    usage: Usage | None
+    warnings: list[str]
 
     def finished(self, snapshot: Snapshot, model: Model, accuracy: float | None) -> Result:
         done, message = self._verdict(snapshot)
@@ -49,7 +53,9 @@ class Summary:
             gradient_norm=progress.gradient_norm if progress else None,
             bounds=None,
             dimension=progress.x.size if progress else None,
-            rows=self.rows,
+            rows=self.usage.rows_used if self.usage else None,
+            data=msgspec.to_builtins(self.usage),
+            warnings=[*self.warnings, *getattr(self.network, "warnings", ())],
             accuracy=None,
             bytes_sent={"cheap": account.cheap_bytes, "reliable": account.reliable_bytes},
             seconds={"load": account.load_s, "wait": account.wait_s, "solve": account.solve_s},

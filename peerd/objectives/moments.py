@@ -28,6 +28,13 @@ class Moments(NamedTuple):
         scatter = self.scatter + other.scatter + gap * (gap * (weight * self.present))
         return Moments(count, self.mean + gap * weight, scatter)
 
+    def without(self, part: "Moments") -> "Moments":
+        """Undo `pooled_with`, as far as rounding lets it. NaN where nothing is left."""
+        count = self.present - part.present
+        gap = (self.mean - part.mean) * (self.present / count)
+        between = gap * (gap * (count * part.present / self.present))
+        return Moments(count, part.mean + gap, np.maximum(self.scatter - part.scatter - between, 0))
+
 
 def column_moments(matrix: Matrix) -> Moments:
     if not isinstance(matrix, np.ndarray):

@@ -25,8 +25,12 @@ def render(run: RunRecord) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"bytes": human_bytes, "image": _image, "number": _number}
+    warnings: dict[str, list[int]] = {}
+    for outcome in run.outcomes:
+        for text in outcome.warnings:
+            warnings.setdefault(text, []).append(outcome.peer)
     return environment.get_template("page.html").render(
-        run=run, outcome=run.outcome, charts=charts, weights=_weights(run.model)
+        run=run, outcome=run.outcome, warnings=warnings, charts=charts, weights=_weights(run.model)
     )
 
 

@@ -7,6 +7,7 @@ from typing import TypeVar
 import msgspec
 
 from peerd.errors import InputError
+from peerd.fitting.usage import Usage
 from peerd.model import Model
 from peerd.node.result import FORMAT
 
@@ -52,6 +53,8 @@ class Outcome(msgspec.Struct):
     seconds: dict[str, float]
     solve_seconds: dict[str, float]
     topology: Topology
+    warnings: list[str] = []
+    data: Usage | None = None
 
 
 @dataclass(frozen=True)

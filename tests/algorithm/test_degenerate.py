@@ -21,6 +21,7 @@ def test_a_column_that_varies_in_its_last_bits_is_constant(model, size):
     coef, intercept = problems.pooled_fit(X, y, model)
     np.testing.assert_allclose(np.ravel(result.model.coef), [*coef.ravel(), 0], rtol=1e-6)
     np.testing.assert_allclose(result.model.intercept, intercept, rtol=1e-6)
+    assert ["'x2' differ only in their last digits" in text for text in result.warnings] == [True]
 
 
 def test_small_real_variation_far_from_zero_is_kept():

@@ -5,6 +5,9 @@ When chunks stay unacknowledged for a few round trips, the sender puts a beat be
 same channel, and the receiver answers with those that it lacks. A channel keeps its order, so a
 chunk that this beat has overtaken is lost rather than slow, and only then is it sent again, on
 the reliable channel. A slow link is therefore never loaded with copies.
+
+A chunk is owed from the moment that it is sent, or announced, until it is acknowledged. Any chunk
+that arrives at either end is progress: on a slow link, acknowledgements queue behind data.
 """
 
 import asyncio
@@ -31,10 +34,12 @@ class Link:
         links: Links,
         status: Callable[[wire.Receipt], wire.Status],
         bytes_sent: list[int],
+        timeout_s: float,
     ) -> None:
         self.peer = peer
         self._me, self._my_incarnation = me, incarnation
         self._links, self._status, self._bytes_sent = links, status, bytes_sent
+        self._timeout_s = timeout_s
         self._clock = asyncio.get_running_loop().time
         self.heard = 0  # the incarnation in the latest beat
         self.incarnation: int | None = None  # the latest one that had also heard this process
@@ -53,6 +58,8 @@ class Link:
         self.tag: int | None = None  # known once both ends are in the epoch
         self._outgoing, self._incoming = Outgoing(), Incoming()
         self._announced = self._acknowledged = 0
+        self._arrived_here = self._arrived_there = 0
+        self.owed_since: float | None = None  # without progress; None if nothing is owed
         self._progress_at = self._probed_at = self._clock()
 
     def meet(self, incarnation: int) -> None:
@@ -77,6 +84,11 @@ class Link:
         return messages.popleft()
 
     @property
+    def has_carried(self) -> bool:
+        """Whether any chunk has passed in this epoch."""
+        return self._arrived_here + self._arrived_there > 0
+
+    @property
     def awaited(self) -> bool:
         return self._waiter is not None and not self._waiter.done()
 
@@ -85,7 +97,9 @@ class Link:
         missing = self._incoming.missing(self._announced)
         echo = self._echo[0], self._echo[1]
         sent, received = self._outgoing.sent, self._incoming.received
-        status = self._status(wire.Receipt(self._stamp, echo, sent, received, missing, answer))
+        status = self._status(
+            wire.Receipt(self._stamp, echo, sent, received, missing, answer, self._arrived_here)
+        )
         if channel is Channel.RELIABLE:
             self.beat_at, self._acknowledged = self._clock(), received
         frame = wire.encode_beat(self._me, self.peer, self._my_incarnation, self.heard, status)
@@ -97,7 +111,9 @@ class Link:
             return "stale"
         self.heard_at = self._clock()
         dropped = self._incoming.accept(chunk.sequence, chunk.data, chunk.last)
+        self._arrived_here += 1
         self._on_ack(chunk.ack)
+        self._review_debt(progress=True)
         if self._incoming.received - self._acknowledged >= limits.WINDOW_CHUNKS // 4:
             self.beat()
         if self._incoming.messages and self._waiter is not None and not self._waiter.done():
@@ -116,6 +132,8 @@ class Link:
         if same_epoch:
             self._announced = max(self._announced, receipt.sent)
             self._on_ack(receipt.ack)
+            self._review_debt(progress=receipt.arrived > self._arrived_there)
+            self._arrived_there = max(self._arrived_there, receipt.arrived)
             if receipt.missing:
                 self._resend(set(receipt.missing), receipt.echo, now)
         if receipt.answer:
@@ -137,6 +155,13 @@ class Link:
         if self._outgoing.acknowledge(count):
             self._progress_at = self._clock()
             self._release()
+            self._review_debt(progress=True)
+
+    def _review_debt(self, *, progress: bool) -> None:
+        if not self._outgoing.in_flight and self._announced <= self._incoming.received:
+            self.owed_since = None
+        elif progress or self.owed_since is None:
+            self.owed_since = self._clock()
 
     def _release(self) -> None:
         if self.tag is not None:
@@ -146,6 +171,7 @@ class Link:
                 if piece.channel is Channel.CHEAP and not self._cheap_works():
                     piece.channel = Channel.RELIABLE
                 self._transmit(piece)
+            self._review_debt(progress=False)
 
     def _cheap_works(self) -> bool:
         return self._stuck_at is None and self._links.subscribed(self.peer)
@@ -156,7 +182,9 @@ class Link:
                 continue
             lost = echo[piece.channel] > piece.stamp
             if piece.channel is Channel.CHEAP and not lost:
-                if now - self._progress_at > _STUCK_S + 8 * self._round_trip_s:
+                # In good time for the reliable channel to get it through.
+                stuck_s = min(_STUCK_S + 8 * self._round_trip_s, self._timeout_s / 2)
+                if now - self._progress_at > stuck_s:
                     self._stuck_at = self._stamp
                 lost = not self._cheap_works()
             if lost:

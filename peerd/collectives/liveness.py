@@ -2,6 +2,10 @@
 
 Beats come from the event loop, which gradients never block, and every chunk of a long message
 counts as one. So only a neighbour from which nothing at all arrives is silent.
+
+A path that drops large packets is neither slow nor silent. Each connection sticks at its first
+full packet, and each new one lets a beat through. Such a link is blocked: the neighbour is heard,
+while what is owed on the link does not move.
 """
 
 import asyncio
@@ -11,7 +15,7 @@ from peerd.collectives.link import Link
 from peerd.collectives.outages import Outages
 from peerd.errors import PeerLostError
 from peerd.topology import Edge, Graph, edge
-from peerd.transport.links import Links
+from peerd.transport.links import MTU_ADVICE, Links
 
 _FIRST_REDIAL_S, _LAST_REDIAL_S = 10.0, 60.0
 
@@ -35,7 +39,9 @@ class Liveness:
         self._clock = asyncio.get_running_loop().time
         self._ticked_at = self._clock()
         self._healthy_at = dict.fromkeys(neighbours, self._ticked_at)
-        self._redial_s = dict.fromkeys(neighbours, _FIRST_REDIAL_S)
+        self._redialled_at = dict(self._healthy_at)
+        self._redial_s: dict[int, float] = {}
+        self._shunned: dict[int, int | None] = {}  # left behind blocked, with their incarnations
 
     def tick(self) -> None:
         now = self._clock()
@@ -46,17 +52,50 @@ class Liveness:
         silent = []
         for peer, link in self._neighbours.items():
             link.heard_at = min(now, link.heard_at + paused_s)
+            if link.owed_since is not None:
+                link.owed_since = min(now, link.owed_since + paused_s)
             link.tick(now, self._beat_s)
-            if now - link.heard_at > self._suspect_s:
+            if peer in self._shunned and (
+                link.has_carried or self._shunned[peer] != link.incarnation
+            ):
+                del self._shunned[peer]
+            if now - link.heard_at > self._suspect_s or peer in self._shunned:
                 silent.append(peer)
             elif peer not in deaf:
                 self._healthy_at[peer] = link.heard_at
-            if now - self._healthy_at[peer] > self._redial_s[peer]:
-                self._healthy_at[peer] = now
-                self._links.redial(peer)
-                if link.incarnation is not None:  # it may be slow, and a redial loses a chunk
-                    self._redial_s[peer] = min(2 * self._redial_s[peer], _LAST_REDIAL_S)
+            elif link.owed_since is not None:  # it took a while to report us
+                self._healthy_at[peer] = min(self._healthy_at[peer], link.owed_since)
+            self._redial_if_due(link, now)
         self.outages.observe(silent)
+
+    def _redial_if_due(self, link: Link, now: float) -> None:
+        peer, wait_s = link.peer, _FIRST_REDIAL_S
+        if link.incarnation is not None:  # before the timeout, to tell blocked from dead
+            wait_s = self._redial_s.get(peer, min(wait_s, 0.6 * self._timeout_s))
+        if now - max(self._healthy_at[peer], self._redialled_at[peer]) > wait_s:
+            self._redialled_at[peer] = now
+            self._links.redial(peer)
+            if link.incarnation is not None:  # it may be slow, and a redial loses a chunk
+                self._redial_s[peer] = min(2 * wait_s, _LAST_REDIAL_S, 0.8 * self._timeout_s)
+
+    def is_blocked(self, link: Link) -> bool:
+        return link.owed_since is not None and link.heard_at - link.owed_since > self._suspect_s
+
+    def shun_blocked(self, dead_edges: Collection[Edge]) -> None:
+        """Go on reporting the blocked links that an epoch avoids.
+
+        Beats pass them once they are idle, and the tree would swing between them for ever.
+        """
+        for peer, link in self._neighbours.items():
+            if self.is_blocked(link) and edge(self._me, peer) in dead_edges:
+                self._shunned[peer] = link.incarnation
+
+    def unclog(self) -> None:
+        """Renew the connections on which beats would wait behind data that is wanted no more."""
+        now = self._clock()
+        for peer, link in self._neighbours.items():
+            if link.owed_since is not None and now - link.owed_since > self._suspect_s:
+                self._links.redial(peer)
 
     def silent_edges(self) -> frozenset[Edge]:
         return self.outages.silent_edges(self._clock())
@@ -68,7 +107,7 @@ class Liveness:
         """Whether a farewell would be wasted. One that was never met may be just starting."""
         silence_s = self._clock() - link.heard_at
         if link.incarnation is not None:
-            return silence_s > self._suspect_s
+            return silence_s > self._suspect_s and not self.is_blocked(link)
         trouble = self._links.trouble(link.peer)
         return silence_s > self._timeout_s or (trouble is not None and trouble.ours)
 
@@ -81,6 +120,18 @@ class Liveness:
             trouble = None if link.incarnation else self._links.trouble(peer)
             if trouble is not None and trouble.ours:
                 return PeerLostError(f"cannot join {self.describe(peer)}")
+        return None
+
+    def blockage(self) -> PeerLostError | None:
+        now = self._clock()
+        for peer, link in self._neighbours.items():
+            overdue = link.owed_since is not None and now - link.owed_since > self._timeout_s
+            if overdue and self.is_blocked(link):
+                return PeerLostError(
+                    f"no data has passed between peer {self._me} and {self.describe(peer)} for "
+                    f"{self._timeout_s:g} s, though small frames do: {MTU_ADVICE}. "
+                    "Then run the same command on every peer to go on"
+                )
         return None
 
     def failure(self, dead_edges: Collection[Edge]) -> PeerLostError | None:

@@ -56,7 +56,7 @@ class Network:
         self._roster = _checksum(graph.peers), _checksum(list(graph.neighbours.values()))
         self._loop = asyncio.get_running_loop()
         self._neighbours = {
-            peer: Link(me, peer, incarnation, links, self._status, self.bytes_sent)
+            peer: Link(me, peer, incarnation, links, self._status, self.bytes_sent, timeout_s)
             for peer in graph.neighbours[me]
         }
         self.liveness = Liveness(me, graph, self._neighbours, links, addresses, timeout_s)
@@ -106,6 +106,7 @@ class Network:
             reason = failure.shared[: limits.MAX_REASON_CHARS].encode(errors="replace").decode()
             self._farewell = wire.Farewell(failure.exit_code, self._me, reason)
         self._beat_all()
+        self.liveness.unclog()
         await self._until(
             lambda: all(
                 link.said_farewell or self.liveness.is_gone(link)
@@ -231,6 +232,8 @@ class Network:
     def _adopt(self, view: wire.View) -> None:
         for a, b in sorted(set(view.dead_edges) - set(self.view.dead_edges)):
             self._log.warning(f"routing around the silent link between peers {a} and {b}")
+        self.liveness.shun_blocked(view.dead_edges)
+        self.liveness.unclog()
         self.view = view
         self._interrupt()
         for link in self._neighbours.values():
@@ -246,7 +249,9 @@ class Network:
         detour = self.liveness.detour() if self._reroute else frozenset()
         if any(self._me in edge for edge in detour - set(self.view.dead_edges)):
             self._propose(detour)
-        if not self.greeted and (refusal := self.liveness.refusal()):
+        if blockage := self.liveness.blockage():
+            self.fail(blockage)
+        elif not self.greeted and (refusal := self.liveness.refusal()):
             self.fail(refusal)
         elif not self.greeted and self.standing.in_prospect:
             complete = not self.liveness.missing(self.view.dead_edges)

@@ -6,6 +6,11 @@ Links promise little: a frame may be lost, repeated, delayed or overtaken, on ei
 import enum
 from typing import NamedTuple, Protocol
 
+MTU_ADVICE = (
+    "the path probably drops large packets. Lower the MTU of the network interface at both ends, "
+    "or clamp TCP's MSS on the VPN or firewall between them"
+)
+
 
 class Channel(enum.IntEnum):
     RELIABLE = 0  # also the distance of its port from the peer's address

@@ -78,6 +78,7 @@ class Receipt(NamedTuple):
     ack: Count
     missing: Annotated[tuple[Count, ...], Meta(max_length=limits.WINDOW_CHUNKS)]
     answer: bool  # a beat is wanted in return
+    arrived: Count = 0  # chunks in this epoch, also those behind a gap
 
 
 class Status(NamedTuple):

@@ -23,6 +23,18 @@ class Cut:
 
 
 @dataclass(frozen=True)
+class Hole:
+    """Paths, as pairs of sender and receiver, that drop large packets.
+
+    As on TCP, a large frame holds up all that follows it, until the end that dialled does so anew.
+    """
+
+    paths: frozenset
+    channels: tuple = tuple(Channel)
+    largest_bytes: int = 1400
+
+
+@dataclass(frozen=True)
 class Weather:
     loss: float = 0.0
     duplication: float = 0.0
@@ -32,6 +44,7 @@ class Weather:
     bytes_per_s: float = math.inf  # of each channel of each link
     until_s: float = math.inf
     cuts: tuple = ()
+    hole: Hole | None = None
     ghosts: bool = False  # each chunk comes just behind an earlier epoch's of the same number
 
 
@@ -41,6 +54,7 @@ class Wires:
     def __init__(self, weather, seed=0):
         self.weather, self.fired = weather, Counter()
         self.ends = {}
+        self.stuck = set()  # of sender, receiver and channel
         self.frames = Counter()  # by sender
         self.trace = 0  # a checksum of every frame and its time
         self.on_send = lambda sender: None
@@ -57,8 +71,13 @@ class Wires:
             if due and now < self._cut_at.setdefault(cut, now) + cut.length_s:
                 self.fired["cut"] += 1
                 return
+        lane, hole = (sender, receiver, channel), weather.hole
+        narrow = hole and (sender, receiver) in hole.paths and channel in hole.channels
+        if lane in self.stuck or (narrow and len(frame) > hole.largest_bytes):
+            self.stuck.add(lane)
+            self.fired["hole"] += 1
+            return
         # One nanosecond apart at least, since equal times would not keep their order.
-        lane = sender, receiver, channel
         start = max(now, self._busy_until[lane])
         self._busy_until[lane] = start + len(frame) / weather.bytes_per_s + 1e-9
         arrivals = [self._busy_until[lane] + weather.latency_s]
@@ -116,7 +135,11 @@ class MemoryLinks:
         return peer in self._wires.ends
 
     def redial(self, peer):
-        """There is no connection to renew."""
+        outwards = self._me, peer, Channel.RELIABLE
+        was_stuck = outwards in self._wires.stuck
+        self._wires.stuck -= {outwards, (peer, self._me, Channel.CHEAP)}
+        if was_stuck:
+            asyncio.get_running_loop().call_soon(self.listener.on_connected, peer, Channel.RELIABLE)
 
     def trouble(self, peer):
         return None

@@ -20,7 +20,7 @@ statuses = st.builds(
     wire.Status,
     pairs,
     st.builds(wire.View, counts, counts, few(pairs)),
-    st.builds(wire.Receipt, counts, pairs, counts, counts, few(counts), st.booleans()),
+    st.builds(wire.Receipt, counts, pairs, counts, counts, few(counts), st.booleans(), counts),
     st.none() | counts,
     st.none() | st.text(max_size=20),
     few(st.builds(wire.Report, counts, counts, few(counts))),

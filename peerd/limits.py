@@ -13,5 +13,6 @@ WINDOW_CHUNKS = 128
 # Every exchange waits for all peers, so an honest one is never more than three messages ahead.
 MAX_MESSAGES_AHEAD = 16
 MAX_REASON_CHARS = 2000
+MAX_STRANGERS = 20
 MAX_DOUBT_CHARS = 200
 MAX_REPORTED_SILENT = 32

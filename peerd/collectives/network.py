@@ -47,6 +47,7 @@ class Network:
         self.view = wire.View()
         self.bytes_sent = [0, 0]  # by channel
         self.dropped: Counter[str] = Counter()
+        self.warnings: list[str] = []  # for the result; they have been logged
         self.greeted = False  # from then on, a newcomer that does not fit is its own problem
         self.has_result = False
         self.confirmed = False  # every peer was heard from, here or by one that has said so
@@ -63,9 +64,10 @@ class Network:
         self._changed = asyncio.Event()
         self._epoch: asyncio.Task[None] | None = None
         self._farewell: wire.Farewell | None = None  # what this peer tells the others
-        self._failure: PeerdError | None = None
+        self._failure: Exception | None = None
         self._released = False
         self._timer = self._loop.call_soon(self._tick)
+        self._noticed_at = self._loop.time() + links.notice_s
         links.listen(self)
 
     async def run(self, live: Callable[[], Coroutine[Any, Any, None]]) -> None:
@@ -85,6 +87,8 @@ class Network:
         """Wait until every neighbour is in this epoch."""
         graph = self._graph.without(self.view.dead_edges)
         needed = graph.neighbours[self._me]
+        if (early_s := self._noticed_at - self._loop.time()) > 0:
+            await asyncio.sleep(early_s)  # or a brief run would end before a stranger got through
         await self._until(lambda: all(self._neighbours[p].tag is not None for p in needed))
         if not await self._until(lambda: all(map(self._links.subscribed, needed)), _SUBSCRIPTION_S):
             absent = [peer for peer in needed if not self._links.subscribed(peer)]
@@ -123,11 +127,32 @@ class Network:
             self._neighbours[peer].beat(answer=True)
         self._changed.set()
 
-    def on_frame(self, frame: bytes, channel: Channel, origin: int | None) -> None:
+    def on_stranger(self, who: str) -> None:
+        warning = (
+            f"{who} tried to join, and is not in our peers.toml; the run goes on without it. "
+            "If it belongs, give every peer the same file and start again"
+        )
+        if len(self.warnings) == limits.MAX_STRANGERS and warning not in self.warnings:
+            warning = "yet more peers that are not in our peers.toml tried to join"
+        if len(self.warnings) <= limits.MAX_STRANGERS and warning not in self.warnings:
+            self.warnings.append(warning)
+            self._log.warning(warning)
+
+    def on_failure(self, error: Exception) -> None:
+        if self._failure is None and self._farewell is None:
+            self.fail(error)
+        else:
+            self._log.warning(f"while the run was ending: {type(error).__name__}: {error}")
+
+    def on_frame(self, frame: bytes, channel: Channel, origin: int | None) -> bool:
         try:
             message = wire.decode(frame)
             if origin is not None and origin != message.sender:
                 fault: str | None = "forged"
+            elif isinstance(message, wire.Beat) and message.sender not in self._graph.neighbours:
+                self.dropped["foreign"] += 1
+                self.on_stranger(f"peer {message.sender}")
+                return True
             elif isinstance(message, wire.Beat):
                 fault = self._on_beat(message, channel)
             elif message.sender in self._neighbours:
@@ -141,9 +166,10 @@ class Network:
             count = self.dropped[fault]
             if fault not in ("stale", "duplicate") and str(count).rstrip("0") == "1":
                 self._log.warning(f"dropped a {fault} frame ({count} so far)")
+        return False
 
     def _on_beat(self, beat: wire.Beat, channel: Channel) -> str | None:
-        if beat.receiver != self._me or beat.sender not in self._graph.neighbours:
+        if beat.receiver != self._me:
             return "foreign"
         status = wire.decode_status(beat) if beat.version == wire.VERSION else None
         link = self._neighbours.get(beat.sender)
@@ -211,7 +237,7 @@ class Network:
             message = f"peer {farewell.origin} stopped the run: {farewell.reason}"
             self.fail(error_for(farewell.exit_code, message))
 
-    def fail(self, failure: PeerdError) -> None:
+    def fail(self, failure: Exception) -> None:
         """Make `run` raise."""
         if self._failure is None:
             self._failure = failure
@@ -242,14 +268,21 @@ class Network:
 
     def _tick(self) -> None:
         self._timer = self._loop.call_later(self.liveness.tick_s, self._tick)
-        self.liveness.tick()
         self._changed.set()
-        if self._farewell is not None:
-            return
+        try:
+            self.liveness.tick()
+            if self._farewell is None:
+                self._review()
+        except Exception as error:
+            self.on_failure(error)
+
+    def _review(self) -> None:
         detour = self.liveness.detour() if self._reroute else frozenset()
         if any(self._me in edge for edge in detour - set(self.view.dead_edges)):
             self._propose(detour)
-        if blockage := self.liveness.blockage():
+        if (shortage := self._links.shortage()) and self.liveness.missing(self.view.dead_edges):
+            self.fail(shortage)  # it may be the reason, and no peer is to be blamed
+        elif blockage := self.liveness.blockage():
             self.fail(blockage)
         elif not self.greeted and (refusal := self.liveness.refusal()):
             self.fail(refusal)

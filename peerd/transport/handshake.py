@@ -8,6 +8,7 @@ import zmq
 from peerd.config import Address
 from peerd.transport.keys import Keys
 from peerd.transport.links import Trouble
+from peerd.transport.shortage import naming_shortage
 
 EVENTS = (
     zmq.EVENT_HANDSHAKE_SUCCEEDED
@@ -19,6 +20,10 @@ EVENTS = (
 # A ZMTP 3 greeting (RFC 23) up to its major version. The mechanism's name is at bytes 12 to 32.
 _OPENING = b"\xff" + bytes(8) + b"\x7f\x03"
 _PATIENCE_S = 5.0
+
+
+def unlisted(me: int) -> Trouble:
+    return Trouble(f"its peers.toml does not list peer {me}; give it the same file", ours=True)
 
 
 async def explain(event: int, target: Address, keys: Keys | None) -> Trouble:
@@ -37,7 +42,7 @@ async def explain(event: int, target: Address, keys: Keys | None) -> Trouble:
 
 async def _mechanism(target: Address) -> bytes | None:
     """Ask without naming ours: on a mismatch, libzmq may hang up before it has named its own."""
-    with contextlib.suppress(OSError, EOFError):
+    with contextlib.suppress(OSError, EOFError), naming_shortage():
         async with asyncio.timeout(_PATIENCE_S):
             reader, writer = await asyncio.open_connection(*target)
             with contextlib.closing(writer):

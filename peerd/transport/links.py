@@ -6,6 +6,8 @@ Links promise little: a frame may be lost, repeated, delayed or overtaken, on ei
 import enum
 from typing import NamedTuple, Protocol
 
+from peerd.errors import InputError
+
 MTU_ADVICE = (
     "the path probably drops large packets. Lower the MTU of the network interface at both ends, "
     "or clamp TCP's MSS on the VPN or firewall between them"
@@ -25,14 +27,25 @@ class Trouble(NamedTuple):
 
 
 class Listener(Protocol):
-    def on_frame(self, frame: bytes, channel: Channel, origin: int | None) -> None:
-        """`origin` is the peer that the frame must have come from, where the links know it."""
+    def on_frame(self, frame: bytes, channel: Channel, origin: int | None) -> bool:
+        """`origin` is the peer that the frame must have come from, where the links know it.
+
+        Return whether the sender is a stranger, which the links then tell it if they can.
+        """
+
+    def on_stranger(self, who: str) -> None:
+        """Someone was stopped before it could send a frame."""
+
+    def on_failure(self, error: Exception) -> None:
+        """The links have failed here, and the run cannot go on."""
 
     def on_connected(self, peer: int, channel: Channel) -> None:
         """Frames for `peer` can now leave on this channel."""
 
 
 class Links(Protocol):
+    notice_s: float  # whoever was dialling before `listen` has got through this long after it
+
     def listen(self, listener: Listener) -> None: ...
 
     def send(self, peer: int, channel: Channel, frame: bytes) -> int:
@@ -45,3 +58,6 @@ class Links(Protocol):
         """Drop the connections made to `peer` and make new ones."""
 
     def trouble(self, peer: int) -> Trouble | None: ...
+
+    def shortage(self) -> InputError | None:
+        """What keeps this process from making or accepting any connection."""

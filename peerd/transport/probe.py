@@ -55,7 +55,7 @@ async def _shake_hands(
     me: int, peer: int, target: Address, channel: Channel, keys: Keys | None, timeout_s: float
 ) -> str:
     events: asyncio.Queue[int] = asyncio.Queue()
-    with contextlib.closing(reactor.Reactor()) as sockets:
+    with contextlib.closing(reactor.Reactor(lambda _: None)) as sockets:
         socket = sockets.socket(zmq.SUB if channel is Channel.CHEAP else zmq.DEALER)
         sockets.monitor(socket, handshake.EVENTS, events.put_nowait)
         reactor.connect(socket, target, keys, me, peer)

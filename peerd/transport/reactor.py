@@ -10,6 +10,7 @@ import zmq
 from peerd import limits
 from peerd.config import Address
 from peerd.transport.keys import Keys
+from peerd.transport.shortage import BY_CONTEXT, find_shortage
 
 Socket = zmq.Socket[bytes]
 
@@ -35,7 +36,11 @@ _OPTIONS = {
 class Reactor:
     """Owns a context and its sockets, and calls a handler for each waiting message."""
 
-    def __init__(self) -> None:
+    def __init__(self, on_error: Callable[[Exception], object]) -> None:
+        """`on_error` gets what a handler raises, which the loop would only log."""
+        if shortage := find_shortage(BY_CONTEXT + 2):
+            raise shortage
+        self._on_error = on_error
         self._loop = asyncio.get_running_loop()
         self._context: zmq.Context[Socket] = zmq.Context()
         self._context.set(zmq.MAX_SOCKETS, 5 * limits.MAX_PEERS)
@@ -50,15 +55,19 @@ class Reactor:
             socket.set(option, value)
         return socket
 
-    def watch(self, socket: Socket, read_one: Callable[[], None]) -> None:
+    def watch(self, socket: Socket, read_one: Callable[[], object]) -> None:
         """The descriptor signals edges, so the socket is read until it is empty."""
 
         def drain() -> None:
-            for _ in range(_BATCH):
-                if socket.closed or not readable(socket):
-                    return
-                read_one()
-            self._loop.call_soon(drain)  # a busy socket must not starve the others
+            try:
+                for _ in range(_BATCH):
+                    if socket.closed or not readable(socket):
+                        return
+                    read_one()
+            except Exception as error:
+                self._on_error(error)
+            else:
+                self._loop.call_soon(drain)  # a busy socket must not starve the others
 
         self._loop.add_reader(socket.fileno(), drain)
         self._loop.call_soon(drain)

@@ -6,6 +6,7 @@ import socket
 import threading
 
 from peerd.config import Address
+from peerd.transport.shortage import naming_shortage
 
 
 async def resolve(address: Address) -> list[Address]:
@@ -18,14 +19,22 @@ async def resolve(address: Address) -> list[Address]:
         return [Address(str(address.ip), address.port)]
     answer: concurrent.futures.Future[list[Address]] = concurrent.futures.Future()
     answer.set_running_or_notify_cancel()
-    threading.Thread(target=lambda: answer.set_result(look_up(address)), daemon=True).start()
+
+    def ask() -> None:
+        try:
+            answer.set_result(look_up(address))
+        except Exception as error:
+            answer.set_exception(error)
+
+    threading.Thread(target=ask, daemon=True).start()
     return await asyncio.wrap_future(answer)
 
 
 def look_up(address: Address) -> list[Address]:
     """`resolve` for a name, blocking."""
     try:
-        found = socket.getaddrinfo(address.host, None, type=socket.SOCK_STREAM)
+        with naming_shortage():
+            found = socket.getaddrinfo(address.host, None, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError):
         return []
     hosts = sorted({str(entry[4][0]) for entry in found}, key=lambda host: (":" in host, host))

@@ -1,30 +1,35 @@
 """The links on ZeroMQ.
 
 A peer binds a ROUTER (reliable channel, incoming) and an XPUB (cheap channel, outgoing), and
-dials each neighbour with a DEALER and a SUB. Nothing is ever routed by a ROUTER identity, which
-a client could choose and a restart could clash with. With keys, a frame's origin is the owner of
-the key that the ROUTER admitted, or the publisher whose key the SUB demanded.
+dials each neighbour with a DEALER and a SUB. No frame of a run is routed by a ROUTER identity,
+which a client could choose and a restart could clash with: only echoes, and word to a stranger
+that it is one, go back on the connection that they came by. With keys, a frame's origin is the
+owner of the key that the ROUTER admitted, or the publisher whose key the SUB demanded.
 """
 
 import asyncio
 import errno
 import functools
-from collections.abc import Iterable
+from collections.abc import Coroutine, Iterable
+from typing import Any
 
 import msgpack
 import zmq
-from zmq.utils import z85
 
 from peerd.config import Address
 from peerd.errors import InputError
-from peerd.transport import handshake, reactor
+from peerd.transport import admission, echo, handshake, reactor
 from peerd.transport.keys import Keys
 from peerd.transport.links import Channel, Listener, Trouble
 from peerd.transport.reactor import Reactor, Socket
 from peerd.transport.resolve import resolve
+from peerd.transport.shortage import as_shortage, find_shortage, naming_shortage
 
 _RETRY_S = 1.0
 _FLUSH_MS = 300
+# An absent neighbour's reliable port is dialled this often, so that the briefest run, which lasts
+# for _NOTICE_S, still hears of a peer that it does not list.
+_KNOCK_MS, _NOTICE_S = 100, 0.3
 _NOBLOCK = int(zmq.NOBLOCK)
 
 
@@ -36,7 +41,11 @@ class SocketLinks:
         neighbours: Iterable[int],
         keys: Keys | None = None,
         bind: Address | None = None,
+        *,
+        private: bool = False,
     ) -> None:
+        """`private` says that nobody else knows of these addresses, so no stranger is awaited."""
+        self.notice_s = 0.0 if private else _NOTICE_S
         self._me, self._addresses, self._keys = me, addresses, keys
         # A subscriber's topic is its id in msgpack, where no id is the prefix of another.
         self._topics: dict[int, bytes] = {peer: msgpack.packb(peer) for peer in neighbours}
@@ -46,12 +55,13 @@ class SocketLinks:
         self._inquiries: dict[int, asyncio.Task[None]] = {}
         self._attempts = dict.fromkeys(self._topics, 0)
         self._trouble: dict[int, Trouble | None] = {}
-        self._reactor = Reactor()
+        self._reactor = Reactor(self._on_error)
         try:
-            if keys is not None:
-                self._admit_only(keys)  # first: a CURVE socket without it admits every key
-            self._router = self._bind(zmq.ROUTER, bind or addresses[me], Channel.RELIABLE)
-            self._publisher = self._bind(zmq.XPUB, bind or addresses[me], Channel.CHEAP)
+            with naming_shortage():
+                if keys is not None:  # first: a CURVE socket without it admits every key
+                    admission.admit_only(self._reactor, keys, self._on_stranger)
+                self._router = self._bind(zmq.ROUTER, bind or addresses[me], Channel.RELIABLE)
+                self._publisher = self._bind(zmq.XPUB, bind or addresses[me], Channel.CHEAP)
         except BaseException:
             self._reactor.close()
             raise
@@ -83,10 +93,16 @@ class SocketLinks:
 
     def redial(self, peer: int, delay_s: float = 0.0) -> None:
         if peer not in self._dialling or self._dialling[peer].done():
-            self._dialling[peer] = asyncio.create_task(self._dial(peer, delay_s))
+            self._dialling[peer] = self._spawn(self._dial(peer, delay_s))
 
     def trouble(self, peer: int) -> Trouble | None:
+        while peer in self._dialled and reactor.readable(dealer := self._dialled[peer][0]):
+            if (answer := echo.read_answer(dealer.recv())) and not answer.admitted:
+                self._trouble[peer] = handshake.unlisted(self._me)
         return self._trouble.get(peer)
+
+    def shortage(self) -> InputError | None:
+        return find_shortage()
 
     def close(self) -> None:
         for task in (*self._dialling.values(), *self._inquiries.values()):
@@ -106,6 +122,8 @@ class SocketLinks:
         try:
             socket.bind(f"tcp://{local}")
         except zmq.ZMQError as error:
+            if shortage := as_shortage(error):
+                raise shortage from error
             advice = "If this machine has another address than the others dial, pass --bind"
             if error.errno == errno.EADDRINUSE:
                 advice = f"Is peer {self._me} running already? It needs its port and the next one"
@@ -116,18 +134,20 @@ class SocketLinks:
             ) from error
         return socket
 
-    def _admit_only(self, keys: Keys) -> None:
-        """Answer libzmq's authentication requests (RFC 27) from the allow-list."""
-        owners = {z85.decode(key): b"%d" % peer for peer, key in keys.public.items()}
-        handler = self._reactor.socket(zmq.REP)
-        handler.bind("inproc://zeromq.zap.01")
+    def _spawn(self, job: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        def on_done(task: asyncio.Task[None]) -> None:
+            if not task.cancelled() and isinstance(error := task.exception(), Exception):
+                self._on_error(error)
 
-        def answer() -> None:
-            version, request, _, _, _, mechanism, *credentials = handler.recv_multipart()
-            owner = owners.get(credentials[0], b"") if mechanism == b"CURVE" else b""
-            handler.send_multipart([version, request, b"200" if owner else b"400", b"", owner, b""])
+        task = asyncio.create_task(job)
+        task.add_done_callback(on_done)
+        return task
 
-        self._reactor.watch(handler, answer)
+    def _on_error(self, error: Exception) -> None:
+        self._listener.on_failure(as_shortage(error) or error)
+
+    def _on_stranger(self, who: str) -> None:
+        self._listener.on_stranger(who)
 
     async def _dial(self, peer: int, delay_s: float) -> None:
         await asyncio.sleep(delay_s)
@@ -144,6 +164,7 @@ class SocketLinks:
         dealer, subscriber = self._reactor.socket(zmq.DEALER), self._reactor.socket(zmq.SUB)
         self._dialled[peer] = dealer, subscriber
         dealer.immediate = True  # queue nothing for an absent peer
+        dealer.reconnect_ivl_max = min(max(_KNOCK_MS, 10 * len(self._topics)), 500)
         target = Address(host, port)
         on_handshake = functools.partial(self._on_handshake, peer, dealer, target, attempt)
         self._reactor.monitor(dealer, handshake.EVENTS, on_handshake)
@@ -168,7 +189,7 @@ class SocketLinks:
             self._listener.on_connected(peer, Channel.RELIABLE)
             return
         if peer not in self._inquiries or self._inquiries[peer].done():
-            self._inquiries[peer] = asyncio.create_task(self._inquire(peer, target, event))
+            self._inquiries[peer] = self._spawn(self._inquire(peer, target, event))
         if event != zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL:
             self.redial(peer, _RETRY_S)  # after these, libzmq gives up for good
 
@@ -176,16 +197,30 @@ class SocketLinks:
         self._trouble[peer] = await handshake.explain(event, target, self._keys)
 
     def _read_reliable(self) -> None:
-        self._router.recv()  # the routing id, which proves nothing
+        route = self._router.recv()  # which proves nothing
         frame = self._router.recv(copy=False)
         more = frame.more
         while more:
             more = self._router.recv(copy=False).more
         origin = None if self._keys is None else int(frame.get("User-Id"))
-        self._listener.on_frame(frame.bytes, Channel.RELIABLE, origin)
+        if request := echo.read_request(data := frame.bytes):
+            reply = self._answer(request)
+        elif self._listener.on_frame(data, Channel.RELIABLE, origin):
+            reply = echo.answer(self._me, admitted=False)
+        else:
+            return
+        self._router.send_multipart([route, reply], _NOBLOCK)  # dropped if there is no room
+
+    def _answer(self, request: echo.Request) -> bytes:
+        admitted = request.sender in self._addresses
+        if not admitted:
+            self._on_stranger(f"peer {request.sender}")
+        return echo.answer(self._me, admitted=admitted, padding=request.padding * admitted)
 
     def _read_subscription(self) -> None:
         message = self._publisher.recv()
+        if message.startswith(b"\1") and (request := echo.read_request(message[1:])):
+            self._publisher.send(request.pack() + self._answer(request), _NOBLOCK)
         for peer, topic in self._topics.items():
             if message == b"\0" + topic:
                 self._subscribers.discard(peer)

@@ -109,6 +109,8 @@ class Wires:
 class MemoryLinks:
     """One process's end of the wires."""
 
+    notice_s = 0.0
+
     def __init__(self, wires, me, neighbours):
         self._wires, self._me, self._neighbours = wires, me, neighbours
 
@@ -142,6 +144,9 @@ class MemoryLinks:
             asyncio.get_running_loop().call_soon(self.listener.on_connected, peer, Channel.RELIABLE)
 
     def trouble(self, peer):
+        return None
+
+    def shortage(self):
         return None
 
     def close(self):

@@ -136,7 +136,8 @@ def test_bad_frames_are_counted_and_logged_sparingly_and_change_nothing(caplog):
         result = check(Pestered(PARTS, solver={"tolerance": 1e-9}).run())
     assert result.dropped_frames == dict.fromkeys(junk, 1000)
     assert result.model.x.tobytes() == swarm().result.model.x.tobytes()
-    assert len(caplog.records) == 8
+    assert len(caplog.records) == 5
+    assert sum("peer 9 tried to join" in record.message for record in caplog.records) == 1
 
 
 @pytest.mark.parametrize("topology", ["mesh", "random"])

@@ -40,6 +40,12 @@ class End:
     def on_connected(self, peer, channel):
         self.connected.append((peer, channel))
 
+    def on_stranger(self, who):
+        raise AssertionError(who)
+
+    def on_failure(self, error):
+        raise error
+
     async def reaches(self, other, channel, frame=b"hello"):
         """Send until the frame arrives, since links may lose one. Return its origin."""
 

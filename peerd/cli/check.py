@@ -1,7 +1,8 @@
-"""`peerd check`. It binds no port and sends no frame, so it is safe beside a running peer."""
+"""`peerd check`. It binds no port and sends only echoes, so it is safe beside a running peer."""
 
 import argparse
 import asyncio
+import resource
 
 from peerd.cli import logs
 from peerd.cli.daemon import add_peer_arguments, allow_many_files
@@ -12,10 +13,10 @@ from peerd.node.daemon import bind_address
 from peerd.node.inputs import build_graph, build_source
 from peerd.transport.keys import Keys, load_keys
 from peerd.transport.links import Channel
-from peerd.transport.probe import REACHABLE, probe
+from peerd.transport.probe import DESCRIPTORS, REACHABLE, probe
 
 _TIMEOUT_S = 4.0
-_AT_ONCE = 64  # each probe takes two threads and a dozen descriptors
+_AT_ONCE = 64  # each probe takes up to four threads
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,7 +48,9 @@ async def _try_neighbours(
     targets = [
         (peer, config.addresses[peer], channel) for peer in neighbours for channel in Channel
     ]
-    turns = asyncio.Semaphore(_AT_ONCE)
+    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    room = _AT_ONCE if limit == resource.RLIM_INFINITY else limit // DESCRIPTORS - 1
+    turns = asyncio.Semaphore(min(max(room, 1), _AT_ONCE))
 
     async def in_turn(peer: int, address: Address, channel: Channel) -> str:
         async with turns:

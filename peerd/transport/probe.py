@@ -1,18 +1,25 @@
-"""Testing a neighbour's ports by a handshake alone, which its run never notices."""
+"""Testing a neighbour's ports by handshakes and echoes, which its run never notices."""
 
 import asyncio
 import contextlib
 import os
+import secrets
+from collections.abc import Iterator
+from typing import Any
 
 import zmq
 
 from peerd.config import Address
-from peerd.transport import handshake, reactor
+from peerd.transport import echo, handshake, reactor, wire
 from peerd.transport.keys import Keys
-from peerd.transport.links import Channel
+from peerd.transport.links import MTU_ADVICE, Channel
 from peerd.transport.resolve import resolve
+from peerd.transport.shortage import descriptors_needed, find_shortage, naming_shortage
 
 REACHABLE = "reachable"
+DESCRIPTORS = 2 * descriptors_needed(0, keyed=False)  # more than one probe holds at a time
+
+_LARGE_PATIENCE = 1.5
 
 
 async def probe(
@@ -23,9 +30,8 @@ async def probe(
     with contextlib.suppress(TimeoutError):
         for host, port in await asyncio.wait_for(resolve(address), timeout_s):
             target = Address(host, port + channel)
-            verdict = await _knock(target, timeout_s) or await _shake_hands(
-                me, peer, target, channel, keys, timeout_s
-            )
+            caller = _Caller(me, peer, target, channel, keys)
+            verdict = await _knock(target, timeout_s) or await caller.verdict(timeout_s)
             if verdict == REACHABLE:
                 return verdict
             verdicts.append(verdict)
@@ -40,7 +46,8 @@ async def probe(
 async def _knock(target: Address, timeout_s: float) -> str | None:
     """Plain TCP first, since libzmq does not say why a connection failed."""
     try:
-        _, writer = await asyncio.wait_for(asyncio.open_connection(*target), timeout_s)
+        with naming_shortage():
+            _, writer = await asyncio.wait_for(asyncio.open_connection(*target), timeout_s)
     except ConnectionRefusedError:
         return "refused: nothing listens there; is the peer running?"
     except TimeoutError:
@@ -51,19 +58,84 @@ async def _knock(target: Address, timeout_s: float) -> str | None:
     return None
 
 
-async def _shake_hands(
-    me: int, peer: int, target: Address, channel: Channel, keys: Keys | None, timeout_s: float
-) -> str:
-    events: asyncio.Queue[int] = asyncio.Queue()
-    with contextlib.closing(reactor.Reactor(lambda _: None)) as sockets:
-        socket = sockets.socket(zmq.SUB if channel is Channel.CHEAP else zmq.DEALER)
-        sockets.monitor(socket, handshake.EVENTS, events.put_nowait)
-        reactor.connect(socket, target, keys, me, peer)
+class _Caller:
+    """Makes connections to one port of a neighbour."""
+
+    def __init__(
+        self, me: int, peer: int, target: Address, channel: Channel, keys: Keys | None
+    ) -> None:
+        self._me, self._peer, self._target, self._channel = me, peer, target, channel
+        self._keys = keys
+
+    async def verdict(self, timeout_s: float) -> str:
         try:
-            event = await asyncio.wait_for(events.get(), timeout_s)
+            event = await self._shake_hands(timeout_s)
         except TimeoutError:
             return "unreachable: the port is open, but no peer answers"
-    if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-        return REACHABLE
-    trouble = await handshake.explain(event, target, keys)
-    return ("rejecting our key: " if trouble.ours else "failed: ") + trouble.reason
+        if event != zmq.EVENT_HANDSHAKE_SUCCEEDED:
+            trouble = await handshake.explain(event, self._target, self._keys)
+            return ("rejecting our key: " if trouble.ours else "failed: ") + trouble.reason
+        answer = await self._echo(0, 0, timeout_s)
+        if answer is None:
+            return "failed: it shakes hands but does not answer: is it paused, or an older peerd?"
+        if not answer.admitted:
+            return f"failed: {handshake.unlisted(self._me).reason}"
+        if answer.peer != self._peer:
+            return f"failed: peer {answer.peer} listens there"
+        if answer.version != wire.VERSION:
+            return f"failed: its wire version is {answer.version}, and ours is {wire.VERSION}"
+        return await self._try_large(_LARGE_PATIENCE * timeout_s)
+
+    async def _try_large(self, timeout_s: float) -> str:
+        """Each direction has its own connection, since a dropped packet holds up all behind it."""
+        sizes = {"from": (0, echo.LARGE_BYTES)}
+        if self._channel is Channel.RELIABLE:  # a subscriber sends nothing large
+            sizes["to"] = echo.LARGE_BYTES, 0
+        answers = await asyncio.gather(*(self._echo(*s, timeout_s) for s in sizes.values()))
+        lost = [way for way, answer in zip(sizes, answers, strict=True) if answer is None]
+        if not lost:
+            return REACHABLE
+        return (
+            f"blocked: small frames pass, but {echo.LARGE_BYTES // 1024} KiB {' and '.join(lost)} "
+            f"it did not in {timeout_s:g} s: {MTU_ADVICE}"
+        )
+
+    async def _echo(self, out: int, back: int, timeout_s: float) -> echo.Answer | None:
+        """Send `out` bytes of padding, and ask for `back`."""
+        request = echo.Request(secrets.randbits(64), self._me, back).pack(out)
+        topic = request if self._channel is Channel.CHEAP else b""
+        with self._socket() as (sockets, socket, news):
+            sockets.watch(socket, lambda: news.put_nowait(socket.recv()[len(topic) :]))
+            reactor.connect(socket, self._target, self._keys, self._me, self._peer)
+            if topic:
+                socket.subscribe(topic)
+            else:
+                socket.send(request, zmq.NOBLOCK)
+            with contextlib.suppress(TimeoutError):
+                return echo.read_answer(await _next(news, timeout_s))
+        return None
+
+    async def _shake_hands(self, timeout_s: float) -> int:
+        with self._socket() as (sockets, socket, news):
+            sockets.monitor(socket, handshake.EVENTS, news.put_nowait)
+            reactor.connect(socket, self._target, self._keys, self._me, self._peer)
+            return int(await _next(news, timeout_s))
+
+    @contextlib.contextmanager
+    def _socket(self) -> Iterator[tuple[reactor.Reactor, reactor.Socket, asyncio.Queue[Any]]]:
+        news: asyncio.Queue[Any] = asyncio.Queue()
+        with naming_shortage(), contextlib.closing(reactor.Reactor(news.put_nowait)) as sockets:
+            kind = zmq.SUB if self._channel is Channel.CHEAP else zmq.DEALER
+            yield sockets, sockets.socket(kind), news
+
+
+async def _next(news: asyncio.Queue[Any], timeout_s: float) -> Any:
+    try:
+        item = await asyncio.wait_for(news.get(), timeout_s)
+    except TimeoutError:
+        if shortage := find_shortage():
+            raise shortage from None
+        raise
+    if isinstance(item, Exception):
+        raise item
+    return item

@@ -28,6 +28,14 @@ class Host:
         """Run `ip` commands here, such as "link set eth0 down", and return their output."""
         return _run(["ip", "-n", self.namespace, "-batch", "-"], "\n".join(lines))
 
+    def drop_packets_over(self, size):
+        """Of those that arrive here, with no word to their sender."""
+        if shutil.which("nft") is None:
+            pytest.skip("dropping packets needs the `nft` command of nftables")
+        chain = f"type filter hook input priority 0; meta length > {size} drop;"
+        with _skipping("packet filters"):
+            _run(self.command("nft", "-f", "-"), f"table inet f {{ chain i {{ {chain} }}; }}\n")
+
 
 class Namespaces(contextlib.ExitStack):
     """Makes hosts, and removes them at the end. Skips the test where that is not allowed."""

@@ -34,6 +34,8 @@ def main(args: argparse.Namespace) -> int:
     source = build_source(config, args.id, args.data, log)
     source.load()
     print("data: ok" + ("" if source.rows is None else f", {source.rows:,} rows"))
+    for line in source.report_lines():
+        print(f"  {logs.printable(line)}")
     bind = bind_address(args.bind, config.addresses[args.id].port) if args.bind else None
     keys = load_keys(config, args.id, args.key, bind)
     print("key: ok" if keys else "key: none, so nothing is encrypted")

@@ -59,6 +59,16 @@ def test_a_neighbour_that_is_not_running(site, public):
     assert not (site.folder / "peerd-out").exists()
 
 
+def test_the_data_is_summarised_with_its_text_escaped(site):
+    rows = "age,y\n1,well\n,well\n3,ill\x1b[2J\n4,well\n"
+    (site.folder / "rows.csv").write_text(rows)
+    site.configure(1, {"data": "rows.csv", "target": "y", "missing": "drop"})
+    output = check(site, "peers.toml", "--offline").finish()
+    summary = output.partition("data: ok, 3 rows\n")[2].partition("key: ")[0]
+    assert all(word in summary for word in ("dropped", "age", "well", "ill\\x1b[2J")), output
+    assert "\x1b" not in output
+
+
 def test_local_mistakes(site, public):
     site.configure(2, {"data": "absent.csv", "target": "y"}, name="data.toml")
     key, data = check(site, "peers.toml", "--key", "absent.key"), check(site, "data.toml")

@@ -14,6 +14,11 @@ from peerd.readers.labels import column_key, is_number, listing, quote
 from peerd.readers.options import Missing, TableOptions, setting
 
 
+def _count_up(names: Sequence[str]) -> bool:
+    """Whether these are the names that pandas gives to columns that have none."""
+    return list(names) == [str(number) for number in range(len(names))]
+
+
 class Columns:
     """A table's names, looked up whatever their case or padding."""
 
@@ -41,9 +46,9 @@ class Columns:
         names = [name for name in self._names if name]
         if near := difflib.get_close_matches(column_key(name), self._places, n=1):
             advice = f"Did you mean {quote(self._names[self._places[near[0]][0]])}?"
-        elif any(map(is_number, names)):
+        elif any(map(is_number, names)) and not _count_up(names):
             advice = (
-                f"Its first row reads {listing(names)}. If it has no header, set "
+                f"Its first row reads {listing(names)}. If that is data and not a header, set "
                 f'{setting("header_row", 0)} and call the columns "1", "2" and so on'
             )
         else:
@@ -74,9 +79,19 @@ def select(source: Source, table: TableOptions, classify: bool) -> Selection:
     if target is not None and target_key in {column_key(name) for name in table.features}:
         raise InputError(f"the target {table.target!r} cannot be one of the `features` too")
     left_out = {column_key(name) for name in table.drop}
+    asked = {column_key(name) for name in (*table.features, *table.categorical)} | {target_key}
+    offered = []
+    for index, name in enumerate(source.columns):
+        if index not in source.indexes or column_key(name) in asked:
+            offered.append(name)
+        elif name and not table.features and column_key(name) not in left_out:
+            source.warn(
+                f"{source.name}: {name!r} is the data frame's index, and is not used. List it in "
+                "`features` to use it, or in `drop` to say that this is right"
+            )
     used = dict.fromkeys(
         columns.find(name, "one of the `features`")
-        for name in table.features or source.columns
+        for name in table.features or offered
         if name and column_key(name) not in left_out
     )
     chosen = [index for index in used if index != target]

@@ -2,11 +2,11 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Self
 
 import msgspec
 
-from peerd.data.schema import Column, Schema
+from peerd.data.labels import Given, Labels
+from peerd.data.schema import REVISION, Column, Schema
 from peerd.errors import InputError
 from peerd.limits import MAX_DIMENSION
 from peerd.readers.labels import (
@@ -16,42 +16,12 @@ from peerd.readers.labels import (
     fold,
     is_number,
     listing,
+    meaning,
     quote,
-    sort_labels,
 )
 from peerd.readers.options import setting
 
 _BINARY = ({"0", "1"}, {"-1", "1"}, {"false", "true"}, {"no", "yes"}, {"n", "y"})
-
-
-class Labels(msgspec.Struct, frozen=True):
-    """The classes of a target, or the levels of a categorical column."""
-
-    values: tuple[str, ...]
-    # Unless some peer says so, "Yes" here and "yes" there are two spellings of one label.
-    case_sensitive: bool
-
-    def __or__(self, other: Self) -> "Labels":
-        values = tuple(sorted({*self.values, *other.values}))
-        return Labels(values, self.case_sensitive or other.case_sensitive)
-
-    def settled(self) -> list[str]:
-        _check_code_pages(self.values)
-        if self.case_sensitive:
-            return sort_labels(self.values)
-        return sort_labels({fold(v): v for v in sorted(self.values, reverse=True)}.values())
-
-
-def _check_code_pages(labels: Sequence[str]) -> None:
-    """Notice a file that passed for Windows-1252, by another peer's spelling of its labels."""
-    foreign = {label for label in labels if not label.isascii()}
-    for label, encoding in itertools.product(sorted(foreign), ("cp1250", "cp1251", "cp1254")):
-        meant = label.encode("cp1252", "replace").decode(encoding, "replace")
-        if meant != label and meant in foreign:
-            raise InputError(
-                f"the label {quote(meant)} also appears as {quote(label)}, so a file is being "
-                f"read in the wrong code page. For that peer set {setting('encoding', encoding)}"
-            )
 
 
 class Extent(msgspec.Struct, frozen=True, order=True):
@@ -132,11 +102,15 @@ def merge(a: Description, b: Description) -> Description:
     )
 
 
-def _typed(classes: Sequence[str]) -> tuple[bool | int | float | str, ...]:
+def _typed(classes: Sequence[str], given: Given | None) -> tuple[bool | int | float | str, ...]:
+    if given == "text" or any(label != meaning(label) for label in classes):
+        return tuple(classes)
     if tuple(classes) == BOOLEANS:
         return (False, True)
     if all(is_number(c) and c.lstrip("-").isdigit() and abs(int(c)) < 2**63 for c in classes):
         return tuple(map(int, classes))
+    if given == "numbers" and all(is_number(c) and meaning(repr(float(c))) == c for c in classes):
+        return tuple(map(float, classes))
     return tuple(classes)
 
 
@@ -152,13 +126,14 @@ def _settle_classes(labels: Labels) -> tuple[bool | int | float | str, ...]:
             f"the target has {len(classes)} distinct values, more than the {MAX_CLASSES} classes "
             'that `logistic` takes. For a continuous target use model = "ridge"'
         )
-    folded = set(map(fold, classes))
+    folded = {fold(meaning(label)) for label in classes}
     if len(folded) == 4 and any(a | b == folded for a, b in itertools.combinations(_BINARY, 2)):
         raise InputError(
             f"the target has the classes {listing(classes)}, which look like two ways to write "
-            "the same two. Write them the same way at all peers"
+            "the same two. Write them the same way at all peers. For the codes of an SPSS or "
+            f"Stata file in place of their labels, set {setting('value_labels', False)}"
         )
-    return _typed(classes)
+    return _typed(classes, labels.given)
 
 
 def _settle_nameless(description: Description) -> tuple[int, int | None]:
@@ -167,8 +142,9 @@ def _settle_nameless(description: Description) -> tuple[int, int | None]:
     if zero and other and other.size == zero.size + 1:
         raise InputError(
             f"the indices of peer {zero.peer} run from 0 to {zero.size} and those of peer "
-            f"{other.peer} up to {other.size} with no 0, so they may count differently. State "
-            f"each file's first index, as in {setting('index_base', 1)}"
+            f"{other.peer} up to {other.size} with no 0, so they may count differently. If peer "
+            f"{other.peer} counts from 1, set {setting('index_base', 1)} for that peer alone; "
+            "if from 0, set 0"
         )
     unstated = 0 if zero else 1
     bases = (
@@ -204,4 +180,4 @@ def settle(description: Description) -> Schema:
     if not 0 < width <= MAX_DIMENSION:
         raise InputError(f"the data has {width:,} columns; peerd takes 1 to {MAX_DIMENSION:,}")
     classes = _settle_classes(description.classes) if description.classes else None
-    return Schema(width=width, columns=columns, classes=classes, index_base=base)
+    return Schema(width=width, columns=columns, classes=classes, index_base=base, revision=REVISION)

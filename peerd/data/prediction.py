@@ -1,6 +1,7 @@
 """New rows, prepared as the training rows were, a batch at a time."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,11 +10,13 @@ from numpy.typing import NDArray
 
 from peerd.data.columns import Columns, usable_rows
 from peerd.data.gaps import lacks_target
-from peerd.data.schema import Column, Schema, align_indices, lay_out, level_indices
+from peerd.data.labels import doubts
+from peerd.data.schema import REVISION, Column, Schema, align_indices, lay_out, level_indices
 from peerd.errors import InputError
 from peerd.readers.arrays import ArraySource
 from peerd.readers.batch import Batch, Coded, Matrix, Selection, Source
 from peerd.readers.formats import open_source
+from peerd.readers.labels import twins
 from peerd.readers.libsvm import LibsvmSource
 from peerd.readers.options import FileOptions, TableOptions
 from peerd.vectors import Vector
@@ -44,9 +47,17 @@ def prepare_file(
 def prepare(
     source: Source, schema: Schema, table: TableOptions, *, with_target: bool
 ) -> Iterator[Prepared]:
-    classify = schema.classes is not None
+    """The source's rows. What is doubtful about them is told as a Python warning, at the end."""
+    classify, earlier = schema.classes is not None, schema.revision < REVISION
     if isinstance(source, LibsvmSource) and source.stated_base is None:
-        source.stated_base = 1 if schema.index_base is None else schema.index_base
+        base = 1 if schema.index_base is None else schema.index_base
+        source.assume_base(base)
+        if earlier and source.comment_base not in (None, base):
+            source.warn(
+                f"{source.name} says that its indices start at {source.comment_base}. The model is "
+                f"from an earlier peerd, which read its files from {base} whatever they said. If "
+                f"it was fitted to files like this one, give --index-base {base}"
+            )
     if isinstance(source, ArraySource) and None in (source.columns, schema.columns):
         if source.width != schema.width:
             raise InputError(
@@ -62,14 +73,19 @@ def prepare(
         categorical = [column for column in wanted if column.levels is not None]
         columns, role = Columns(source.name, source.columns), "which the model needs"
         target = table.target if with_target and not source.target_apart else None
-        selection = Selection(
-            [columns.find(column.name, role) for column in numeric],
-            [columns.find(column.name, role) for column in categorical],
-            columns.find(target, "the target") if target and target in columns else None,
-            classify,
-        )
+        numbers = [columns.find(column.name, role) for column in numeric]
+        known: dict[int, Sequence[str]] = {
+            columns.find(column.name, role): column.levels or () for column in categorical
+        }
+        at = columns.find(target, "the target") if target and target in columns else None
+        labels = known if at is None else known | {at: schema.labels()}
+        selection = Selection(numbers, list(known), at, classify, labels, stored_units=earlier)
 
+    splits = [twins(column.levels or ()) for column in categorical]
     for whole in source.batches(selection):
+        for column, coded, split in zip(categorical, whole.categories, splits, strict=True):
+            for doubt in doubts(coded, column.levels or (), split):
+                source.warn(f"{source.name}: column {column.name!r} {doubt}")
         usable = usable_rows(whole, source, selection, table.missing, need_target=False)
         for start in range(0, len(whole), _MAX_ROWS):
             rows = slice(start, start + _MAX_ROWS)
@@ -91,6 +107,8 @@ def prepare(
                 beyond,
                 _count_unseen(batch, categorical, usable[rows]),
             )
+    for text in source.warnings:
+        warnings.warn_explicit(text, UserWarning, "peerd", 0)
 
 
 def _count_unseen(batch: Batch, columns: list[Column], usable: NDArray[np.bool_]) -> dict[str, int]:

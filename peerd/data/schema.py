@@ -11,6 +11,8 @@ from peerd.readers.batch import Batch, Coded, Matrix
 from peerd.readers.labels import column_key, positions
 
 MISSING_LEVEL = "(missing)"
+# Revision 1 read durations in the unit they were stored in, and no comment of a LIBSVM file.
+REVISION = 2
 # One-hot columns are stored sparse once they make the matrix this many times wider.
 _SPARSE_GROWTH = 8
 _SPARSE_WIDTH = 256
@@ -28,6 +30,7 @@ class Schema(msgspec.Struct, frozen=True, kw_only=True):
     columns: tuple[Column, ...] | None = None  # None where they have no names
     classes: tuple[bool | int | float | str, ...] | None = None
     index_base: int | None = None  # of any LIBSVM file that does not state its own
+    revision: int = 1  # of the readers that made it
 
     def feature_names(self) -> list[str]:
         if self.columns is None:
@@ -40,9 +43,12 @@ class Schema(msgspec.Struct, frozen=True, kw_only=True):
                 names += [f"{column.name}={level}" for level in column.levels]
         return names
 
+    def labels(self) -> list[str]:
+        return [str(label) for label in self.classes or ()]
+
     def class_indices(self, target: Coded) -> NDArray[np.int32]:
         """Each row's index into `classes`, or −1."""
-        return target.recode(positions(target.levels, [str(c) for c in self.classes or ()]))
+        return target.recode(positions(target.levels, self.labels()))
 
 
 def level_indices(column: Coded, levels: Sequence[str]) -> NDArray[np.int32]:

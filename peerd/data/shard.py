@@ -1,22 +1,26 @@
 """One peer's rows, between reading them and agreeing on their layout."""
 
 import hashlib
+import itertools
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.data.description import Description, Extent, Labels
+from peerd.data.checks import labelled
+from peerd.data.description import Description, Extent
 from peerd.data.gaps import Dropped, Names, gaps
-from peerd.data.schema import MISSING_LEVEL, Schema, align_indices, lay_out
+from peerd.data.labels import Given, Labels, doubts
+from peerd.data.schema import MISSING_LEVEL, REVISION, Schema, align_indices, lay_out
 from peerd.errors import InputError
 from peerd.readers.batch import Batch, Coded, Matrix
-from peerd.readers.labels import column_key
+from peerd.readers.labels import by_value, canonical, column_key, twins
 
 _DIGEST_ITEMS = 2**20
+_MAX_DOUBTS = 5  # for each column
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,16 @@ class Indexing:
     highest: int
     uses_zero: bool
     stated_base: int | None
+    comment_base: int | None
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """What a whole table shows of how its labels are to be matched."""
+
+    case_sensitive: bool
+    twins: tuple[tuple[str, ...], ...]  # for each column of labels, with the target last
+    given: Given | None  # the type of classes that came from memory
 
 
 @dataclass(eq=False)
@@ -45,8 +59,9 @@ class Shard:
     _columns: Header | Indexing | None = field(repr=False)
     _names: Names = field(repr=False)
     _left_out: Dropped = field(repr=False)
-    _case_sensitive: bool = field(repr=False)
-    warnings: list[str]  # for this site alone, since they may quote a cell
+    _spelling: Spelling = field(repr=False)
+    # For this site alone, since they may quote a cell. `matrix` may add to them.
+    warnings: list[str]
     rows: int = field(init=False)
     rows_dropped: int = field(init=False)  # for a missing value
     # By column, where not zero: the dropped rows that lack its value, and the kept ones that do.
@@ -64,22 +79,28 @@ class Shard:
         return self._batch
 
     def _labelled(self) -> list[Coded]:
-        batch = self._held()
-        return batch.categories + ([batch.target] if isinstance(batch.target, Coded) else [])
+        return [column for _, column in labelled(self._held(), self._names)]
 
     def fingerprint(self) -> str:
         """A digest that changes when the values or the names do."""
         batch = self._held()
-        numbers, labelled = batch.numbers, self._labelled()
-        names = self._columns.order if isinstance(self._columns, Header) else self._columns
+        numbers, coded = batch.numbers, []
+        for column, kept in zip(self._labelled(), map(set, self._spelling.twins), strict=True):
+            as_given = column is batch.target and self._spelling.given == "text"
+            value = canonical if as_given else by_value
+            coded.append(column.renamed([x if x in kept else value(x) for x in column.levels]))
+        names: Any = self._columns.order if isinstance(self._columns, Header) else None
+        if isinstance(self._columns, Indexing):
+            names = asdict(self._columns)
+            del names["comment_base"]  # stored checkpoints were made without it
         digest = hashlib.sha256(
-            msgspec.json.encode([numbers.shape, names, [column.levels for column in labelled]])
+            msgspec.json.encode([numbers.shape, names, [column.levels for column in coded]])
         )
         if isinstance(numbers, np.ndarray):
             arrays = [numbers.T if numbers.flags.f_contiguous else numbers]
         else:
             arrays = [numbers.data, numbers.indices, numbers.indptr]
-        arrays += [column.codes for column in labelled]
+        arrays += [column.codes for column in coded]
         if isinstance(batch.target, np.ndarray):
             arrays.append(batch.target)
         pieces = [
@@ -117,9 +138,11 @@ class Shard:
         labels = [
             Labels(
                 tuple(column.levels + ([MISSING_LEVEL] if column.codes.min() < 0 else [])),
-                self._case_sensitive,
+                self._spelling.case_sensitive,
+                tuple(sorted({*kept} & {*column.levels})),
+                self._spelling.given if column is batch.target else None,
             )
-            for column in self._labelled()
+            for column, kept in zip(self._labelled(), self._spelling.twins, strict=True)
         ]
         classes = labels.pop() if isinstance(batch.target, Coded) else None
         known: dict[str, Any]
@@ -128,11 +151,11 @@ class Shard:
             known = {"names": columns.order, "levels": levels, "not_found": columns.not_found}
         elif columns is None:
             known = {"array": Extent(batch.numbers.shape[1], peer_id)}
-        elif columns.stated_base is not None:
-            kind = "stated_one" if columns.stated_base else "stated_zero"
+        elif columns.stated_base is not None or columns.comment_base == 1:
+            kind = "stated_zero" if columns.stated_base == 0 else "stated_one"
             known = {kind: Extent(columns.highest, peer_id)}
         else:
-            kind = "with_zero" if columns.uses_zero else "without_zero"
+            kind = "with_zero" if columns.uses_zero or columns.comment_base == 0 else "without_zero"
             known = {kind: Extent(columns.highest, peer_id)}
         return Description(peer=peer_id, classes=classes, **known)
 
@@ -142,14 +165,37 @@ class Shard:
         NaN in X is a number to be filled in. y holds values, or indices into `schema.classes`.
         """
         batch, columns = self._held(), self._columns
+        self._doubt_labels(schema)
         self._batch = None
         numbers = batch.numbers
         if isinstance(columns, Header):
             numbers = lay_out(batch, columns.numeric, columns.categorical, schema)
         elif isinstance(columns, Indexing):
-            base = schema.index_base if columns.stated_base is None else columns.stated_base
-            numbers = align_indices(numbers, base or 0, schema.width)
+            numbers = align_indices(numbers, self._base(columns, schema), schema.width)
         if isinstance(batch.target, Coded):
             return numbers, schema.class_indices(batch.target).astype(np.intp)
         assert batch.target is not None
         return numbers, batch.target
+
+    def _doubt_labels(self, schema: Schema) -> None:
+        known = {column_key(column.name): column.levels for column in schema.columns or ()}
+        for name, column in labelled(self._held(), self._names):
+            is_target = column is self._held().target
+            levels = schema.labels() if is_target else known[column_key(name)] or ()
+            found = itertools.islice(doubts(column, levels, twins(levels)), _MAX_DOUBTS)
+            self.warnings += [f"{self.name}: column {name!r} {doubt}" for doubt in found]
+
+    def _base(self, columns: Indexing, schema: Schema) -> int:
+        agreed = schema.index_base or 0
+        if columns.stated_base is not None:
+            return columns.stated_base
+        if columns.comment_base in (None, agreed):
+            return agreed
+        if schema.revision >= REVISION:
+            return columns.comment_base or 0
+        self.warnings.append(
+            f"{self.name} says that its indices start at {columns.comment_base}, but this run "
+            f"began under an earlier peerd, which read them from {agreed}. Fit it again in a new "
+            "output folder"
+        )
+        return agreed

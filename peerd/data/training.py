@@ -1,36 +1,29 @@
 """Reading a whole table as a peer's shard."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
+from peerd.data import checks
 from peerd.data.columns import Columns, select, usable_rows
 from peerd.data.gaps import Dropped, Names
-from peerd.data.shard import Header, Indexing, Shard
+from peerd.data.labels import Given
+from peerd.data.shard import Header, Indexing, Shard, Spelling
+from peerd.data.totals import Totals
 from peerd.errors import InputError
 from peerd.readers.arrays import ArraySource, frame_names
-from peerd.readers.batch import (
-    Batch,
-    Coded,
-    Matrix,
-    Selection,
-    Source,
-    ahead,
-    cell_error,
-    join,
-    place,
-)
+from peerd.readers.batch import Batch, Coded, Matrix, Selection, Source, ahead, join
 from peerd.readers.formats import open_source
-from peerd.readers.labels import MAX_CLASSES, column_key, fold, is_number, listing, quote
+from peerd.readers.labels import column_key, listing, twins
 from peerd.readers.libsvm import LibsvmSource
-from peerd.readers.options import FileOptions, Missing, TableOptions, setting
+from peerd.readers.options import FileOptions, Missing, TableOptions
 
 
 def read_shard(path: Path, table: TableOptions, file: FileOptions, *, classify: bool) -> Shard:
-    """Read a CSV, TSV, Parquet, LIBSVM or .npz file, whose target has classes if `classify`."""
+    """Read a file in any of the formats, whose target has classes if `classify`."""
     expected = [name for name in (table.target, *table.features, *table.categorical) if name]
     return _collect(open_source(path, file, expected), table, classify, file.case_sensitive)
 
@@ -63,7 +56,7 @@ def shard_from_arrays(
         from peerd.readers.frames import FrameSource
 
         source = FrameSource(X, y)
-    shard = _collect(source, table, classify, case_sensitive=True)
+    shard = _collect(source, table, classify, case_sensitive=True, in_memory=True)
     shard.warnings += warnings
     return shard
 
@@ -72,7 +65,7 @@ def shard_from_frame(frame: Any, table: TableOptions, *, classify: bool) -> Shar
     """A shard from a pandas, Polars or Arrow data frame that holds its target, as a file does."""
     from peerd.readers.frames import FrameSource
 
-    return _collect(FrameSource(frame), table, classify, case_sensitive=True)
+    return _collect(FrameSource(frame), table, classify, case_sensitive=True, in_memory=True)
 
 
 def _applicable(table: TableOptions, names: Sequence[str] | None) -> tuple[TableOptions, list[str]]:
@@ -97,17 +90,23 @@ def _applicable(table: TableOptions, names: Sequence[str] | None) -> tuple[Table
 
 
 def _collect(
-    source: Source, table: TableOptions, classify: bool, case_sensitive: bool | None
+    source: Source,
+    table: TableOptions,
+    classify: bool,
+    case_sensitive: bool | None,
+    in_memory: bool = False,
 ) -> Shard:
     selection = select(source, table, classify)
     called = _names(source, selection)
-    dropped = Dropped()
+    dropped, totals = Dropped(), Totals()
 
     def usable_batches() -> Iterator[Batch]:
         for batch in ahead(source.batches(selection)):
             if batch.target is None:
                 raise InputError(f"{source.name} has no array `y` with the target")
             usable = usable_rows(batch, source, selection, table.missing, need_target=True)
+            if not source.target_apart and len(batch):
+                totals.add(batch)
             if not usable.all():
                 dropped.add(batch[~usable], called)
             if usable.any():
@@ -116,17 +115,28 @@ def _collect(
     if (batch := join(usable_batches())) is None:
         cause = f": all {dropped.total()} have a missing value" if dropped.total() else ""
         raise InputError(f"{source.name} has no rows to fit{cause}")
-    if case_sensitive is None:
-        _check_case(batch, source, selection)
-    if isinstance(batch.target, Coded):
-        declared = column_key(table.target or "") in map(column_key, table.categorical)
-        _check_classes(batch.target, source.name, declared)
     if not source.target_apart:
-        _check_no_totals(batch, source.name)
+        totals.check(batch, source)
+        checks.doubt_index(batch, source, called, features_chosen=bool(table.features))
+    if case_sensitive is None:
+        checks.check_case(batch, source, called)
+    given: Given | None = None
+    if not in_memory:
+        batch = checks.join_binary_twins(batch, source)
+    if isinstance(batch.target, Coded):
+        if in_memory:
+            given = "numbers" if batch.target.typed else "text"
+        declared = column_key(table.target or "") in map(column_key, table.categorical)
+        checks.check_classes(batch.target, source.name, declared=declared, is_text=given == "text")
+    checks.doubt_labels(batch, source, called)
+    pairs = [twins(column.levels).values() for _, column in checks.labelled(batch, called)]
+    spelling = Spelling(bool(case_sensitive), tuple(tuple(chain(*p)) for p in pairs), given)
 
     columns: Header | Indexing | None = None
     if isinstance(source, LibsvmSource):
-        columns = Indexing(source.highest, source.uses_zero, source.stated_base)
+        columns = Indexing(
+            source.highest, source.uses_zero, source.stated_base, source.comment_base
+        )
     elif source.columns is not None and selection.numeric is not None:
         names, present = source.columns, Columns(source.name, source.columns)
         order = sorted(selection.numeric + selection.categorical)
@@ -139,7 +149,7 @@ def _collect(
             tuple(names[index] for index in selection.categorical),
             tuple(name for name in table.drop if name not in present),
         )
-    return Shard(source.name, batch, columns, called, dropped, bool(case_sensitive), [])
+    return Shard(source.name, batch, columns, called, dropped, spelling, source.warnings)
 
 
 def _names(source: Source, selection: Selection) -> Names:
@@ -150,62 +160,3 @@ def _names(source: Source, selection: Selection) -> Names:
         [names[index] for index in selection.categorical],
         "y" if selection.target is None else names[selection.target],
     )
-
-
-def _check_case(batch: Batch, source: Source, selection: Selection) -> None:
-    """Within one file, "Aa" and "AA" may be a slip or two genotypes."""
-    indices = [*selection.categorical, selection.target]
-    for index, column in zip(indices, [*batch.categories, batch.target], strict=True):
-        if not isinstance(column, Coded):
-            continue
-        seen: dict[str, int] = {}
-        for code, level in enumerate(column.levels):
-            if (twin := seen.setdefault(fold(level), code)) == code:
-                continue
-            first, second = sorted(int(np.argmax(column.codes == c)) for c in (twin, code))
-            name = "y" if index is None or source.columns is None else source.columns[index]
-            raise cell_error(
-                place(source.name, batch.row_numbers[second], name),
-                quote(column.levels[column.codes[second]]),
-                f"differs only in case from the one in row {batch.row_numbers[first]}",
-                f"If they are one label, set {setting('case_sensitive', False)}; if two, true",
-            )
-
-
-def _check_classes(target: Coded, name: str, declared: bool) -> None:
-    """Refuse a continuous target here, before its values would go to other peers as classes."""
-    count, rows = len(target.levels), len(target.codes)
-    numbers = [float(level) for level in target.levels if is_number(level)]
-    numbered = len(numbers) == count and min(numbers) >= 0 and max(numbers) < 1.25 * count
-    advice = 'For a continuous target use model = "ridge"'
-    if count > MAX_CLASSES:
-        problem = f"has {count:,} distinct values, and `logistic` takes {MAX_CLASSES:,} classes"
-    elif declared:
-        return
-    else:
-        advice += "; if these are classes, list the target in `categorical`"
-        if not all(number.is_integer() for number in numbers):
-            problem = "has fractional values, so it looks continuous"
-        elif count > max(30, rows / 4) and not (numbered and count < rows):
-            problem = f"has {count} distinct values in {rows} rows, so it looks continuous"
-        else:
-            return
-    raise InputError(f"{name}: the target {problem}. {advice}")
-
-
-def _check_no_totals(batch: Batch, name: str) -> None:
-    """Refuse a spreadsheet's closing row of sums, which would otherwise pass for data."""
-    witnesses = 0
-    for column in batch.numbers.T:
-        above, last = column[:-1], column[-1]
-        if np.isnan(last):
-            continue
-        with np.errstate(all="ignore"):
-            if not np.isclose(np.nansum(above), last, rtol=1e-6, atol=0):
-                return
-        witnesses += bool(last != 0 and np.count_nonzero(above) >= 4)
-    if witnesses >= 2:
-        raise InputError(
-            f"{place(name, int(batch.row_numbers[-1]))} holds the totals of the rows above it; "
-            "delete that row"
-        )

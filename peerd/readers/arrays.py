@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from peerd.errors import InputError
-from peerd.readers.batch import Batch, Coded, Matrix, Selection
-from peerd.readers.labels import canonical, tidy
+from peerd.readers.batch import Batch, Coded, Matrix, Selection, Source
+from peerd.readers.labels import canonical, spelling, tidy
 from peerd.vectors import Vector
 
 
@@ -52,7 +52,7 @@ def frame_names(X: Any) -> list[str] | None:
     return list(names) if all(isinstance(name, str) for name in names) else None
 
 
-def _without_na(values: NDArray[Any]) -> NDArray[Any]:
+def without_na(values: NDArray[Any]) -> NDArray[Any]:
     """With None for pandas' own marks of a missing value, which NumPy cannot convert."""
     pandas = sys.modules.get("pandas")
     if values.dtype.kind == "O" and pandas and (absent := pandas.isna(values)).any():
@@ -65,7 +65,7 @@ def as_floats(values: Any, what: str, *, copy: bool) -> Matrix:
     """Dense or sparse `values` as float64, with None and masked entries as NaN."""
     try:
         if not hasattr(values, "tocsr") and not np.ma.isMaskedArray(values):
-            values = _without_na(np.asarray(values))
+            values = without_na(np.asarray(values))
         if values.dtype.kind in "cmMV":
             raise TypeError(values.dtype)
         if hasattr(values, "tocsr"):
@@ -79,30 +79,51 @@ def as_floats(values: Any, what: str, *, copy: bool) -> Matrix:
         raise InputError(f"{what} must hold real numbers only, in rows of one length") from error
 
 
-def _coded(values: NDArray[Any]) -> Coded:
+def verbatim(texts: Sequence[str | None]) -> list[str | None]:
+    """A caller's own strings as labels. Those that look the same become the first of them."""
+    first: dict[str, str] = {}
+    return [None if text is None else first.setdefault(tidy(text), text) for text in texts]
+
+
+def _coded(values: NDArray[Any], in_memory: bool = False) -> Coded:
+    typed = values.dtype.kind not in "SU"
     if values.dtype.kind == "O":  # np.unique cannot order mixed types
-        values = np.array(["" if value is None else str(value) for value in values], dtype=str)
+        typed = not all(isinstance(value, str | bytes | None) or value != value for value in values)
+        text = canonical if typed else _text
+        values = np.array(["" if value is None else text(value) for value in values], dtype=str)
     distinct, indices = np.unique(values, return_inverse=True)
-    labels = map(canonical, distinct)
-    return Coded.of([None if x in ("", "nan", "<NA>") else x for x in labels], indices)
+    labels = [None if canonical(x) in ("", "nan", "<NA>") else _text(x) for x in distinct]
+    if typed:
+        labels = [label and canonical(label) for label in labels]
+    elif in_memory:
+        labels = verbatim(labels)
+    else:
+        labels = [label and spelling(tidy(label)) for label in labels]
+    return Coded.of(labels, indices, typed)
+
+
+def _text(value: object) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 class Targets:
     """A `y` that comes beside its rows."""
 
-    def __init__(self, source: str, y: ArrayLike, rows: int) -> None:
-        self._source = source
-        self._y = _without_na(np.asarray(y))
+    def __init__(self, source: str, y: ArrayLike, rows: int, *, in_memory: bool) -> None:
+        self._source, self._in_memory = source, in_memory
+        if np.ma.isMaskedArray(y):
+            y = np.where(np.ma.getmaskarray(y), np.array(None), np.asarray(y).astype(object))
+        self._y = without_na(np.asarray(y))
         if self._y.shape not in ((rows,), (rows, 1)):
             raise InputError(f"{source}: X has {rows} rows, but y has shape {self._y.shape}")
 
     def read(self, classify: bool) -> Coded | Vector:
         y = self._y.ravel()
         what = f"{self._source}: y, as the target of `ridge`,"
-        return _coded(y) if classify else as_floats(y, what, copy=True)
+        return _coded(y, self._in_memory) if classify else as_floats(y, what, copy=True)
 
 
-class ArraySource:
+class ArraySource(Source):
     """X, and y if there is one. What is `borrowed` from a caller is copied."""
 
     target_apart = True
@@ -116,15 +137,17 @@ class ArraySource:
         *,
         borrowed: bool,
     ) -> None:
-        self.name = name
+        super().__init__(name)
         if features is None and all(isinstance(c, str) for c in getattr(X, "columns", [0])):
             features = list(X.columns)
         self._X = as_floats(X, f"{name}: X", copy=borrowed)
+        # As float64, a float32 level would gain digits and a long identifier would lose some.
+        exact = isinstance(X, np.ndarray) and X.dtype.kind in "fiuSU" and features is not None
+        self._stored = np.asarray(X) if exact and not np.ma.isMaskedArray(X) else self._X
         if self._X.ndim != 2 or self._X.shape[1] == 0:
             raise InputError(f"{name}: X must be rows × columns, but has shape {self._X.shape}")
         rows, self.width = self._X.shape
-        self._y = None if y is None else Targets(name, y, rows)
-        self.columns: list[str] | None = None
+        self._y = None if y is None else Targets(name, y, rows, in_memory=borrowed)
         if features is not None:
             self.columns = [
                 tidy(f.decode(errors="replace") if isinstance(f, bytes) else str(f))
@@ -136,7 +159,7 @@ class ArraySource:
     def batches(self, selection: Selection) -> Iterator[Batch]:
         X = self._X
         target = None if self._y is None else self._y.read(selection.classify)
-        picked = X[:, selection.categorical]
+        picked = self._stored[:, selection.categorical]
         picked = picked if isinstance(picked, np.ndarray) else picked.toarray()
         if selection.numeric not in (None, list(range(self.width if self.columns else 0))):
             X = X[:, selection.numeric]

@@ -1,9 +1,10 @@
 """What every reader yields: some rows, split into numbers, categories and the target."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from typing import Any, Protocol, Self, TypeAlias, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,13 +23,15 @@ class Coded:
 
     levels: list[str]
     codes: NDArray[np.int32]
+    typed: bool = False  # the cells were not text, and so had no spelling
 
     @classmethod
-    def of(cls, labels: Sequence[str | None], indices: NDArray[Any]) -> Self:
+    def of(cls, labels: Sequence[str | None], indices: NDArray[Any], typed: bool = False) -> Self:
         """The column `labels[indices]`, where labels may repeat and None is missing."""
         levels = sorted({label for label in labels if label is not None})
         code: dict[str | None, int] = {level: index for index, level in enumerate(levels)}
-        return cls(levels, np.array([code.get(x, -1) for x in labels], dtype=np.int32)[indices])
+        codes = np.array([code.get(x, -1) for x in labels], dtype=np.int32)
+        return cls(levels, codes[indices], typed)
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -37,12 +40,17 @@ class Coded:
         for part in parts:
             indices.append(part.codes + np.int32(len(labels) + 1))
             labels += [None, *part.levels]
-        return cls.of(labels, np.concatenate(indices))
+        return cls.of(labels, np.concatenate(indices), all(part.typed for part in parts))
 
     def __getitem__(self, rows: slice | NDArray[np.bool_]) -> "Coded":
         """These rows, with only the levels that they hold."""
         used, indices = np.unique(self.codes[rows], return_inverse=True)
-        return Coded.of([self.levels[code] if code >= 0 else None for code in used], indices)
+        labels = [self.levels[code] if code >= 0 else None for code in used]
+        return Coded.of(labels, indices, self.typed)
+
+    def renamed(self, labels: Sequence[str]) -> "Coded":
+        """With a new label for each level. Levels that get the same one are merged."""
+        return Coded.of([*labels, None], self.codes, self.typed)
 
     def recode(self, codes: NDArray[np.int32], missing: int = -1) -> NDArray[np.int32]:
         """For each row, its level's entry in `codes`."""
@@ -78,16 +86,34 @@ class Selection:
     categorical: list[int]
     target: int | None  # None also where the source keeps its target apart from the columns
     classify: bool
+    # When predicting: the model's labels for each column, which are never taken for missing,
+    known: Mapping[int, Sequence[str]] = field(default_factory=dict)
+    stored_units: bool = False  # and whether it took durations in the unit they were stored in
 
 
-class Source(Protocol):
+class Source(ABC):
     """A table in one of the formats."""
 
-    name: str
-    columns: list[str] | None  # "" for one that is never read, such as pandas' index
-    target_apart: bool
+    columns: list[str] | None = None  # "" for one that is never read, such as R's row names
+    indexes: frozenset[int] = frozenset()  # the columns that are read only if asked for by name
+    target_apart = False
 
+    def __init__(self, name: str) -> None:
+        self.name = name
+        # These two are whole once the last batch is read.
+        self.warnings: list[str] = []
+        self.captions: dict[int, str] = {}  # by row: a word such as "Total", near either end
+
+    @abstractmethod
     def batches(self, selection: Selection) -> Iterator[Batch]: ...
+
+    def column(self, index: int) -> str:
+        """A column's place, for a message."""
+        return f"{self.name}: column {(self.columns or [])[index]!r}"
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
 
 
 def ahead(items: Iterator[T]) -> Iterator[T]:

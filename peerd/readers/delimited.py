@@ -17,21 +17,26 @@ import pyarrow.csv
 
 from peerd.errors import InputError
 from peerd.readers import text
-from peerd.readers.batch import Batch, Selection, ahead, place
-from peerd.readers.cells import CellReader, label_columns, numeric_columns
+from peerd.readers.batch import Batch, Selection, Source, ahead, place
+from peerd.readers.captions import EDGE_ROWS, find_captions
+from peerd.readers.cells import CellReader, label_columns, numeric_columns, used_columns
 from peerd.readers.dialect import find_dialect, split_rows
+from peerd.readers.labels import column_key, names_rows
 from peerd.readers.options import FileOptions, setting
+from peerd.readers.row_names import hides_row_names
+
+_TAIL_BYTES = 2**14
+_COUNTERS = {"t", "x", "n", "time", "day", "week", "month", "year", "period", "visit", "rank"}
 
 
-class DelimitedSource:
-    target_apart = False
-
+class DelimitedSource(Source):
     def __init__(self, path: Path, file: FileOptions, expected: Sequence[str]) -> None:
-        self.name = str(path)
+        super().__init__(str(path))
         self._path = path
         self._file = file
         self._dialect = find_dialect(path, file, expected)
-        self.columns: list[str] | None = self._dialect.names
+        self.columns = self._dialect.names
+        self._quote = self._dialect.quote.encode()
         # A quote opens a cell only at its start; elsewhere it is a character, as in 5" disk.
         # The groups are atomic, since possessive ones match wrongly before Python 3.11.5.
         d = re.escape(self._dialect.delimiter).encode()
@@ -39,11 +44,14 @@ class DelimitedSource:
         broken = rb' *"(?>(?:(?>[^"]+)|"")*)"'  # with a line break, it must end at its quote
         cell = rb"(?>(?:%b|%b)(?=[%b\r\n]))" % (plain, broken, d)
         row = rb"%b(?>(?:%b%b)*)(?:\r\n|\n|\r(?!\Z))" % (cell, d, cell)
-        self._row = re.compile(row)
+        self._row = re.compile(row.replace(b'"', self._quote))
+
+    def _split(self, block: bytes) -> list[list[str]]:
+        return split_rows(block.decode(), self._dialect.delimiter, self._dialect.quote)
 
     def _last_row_end(self, block: bytes) -> int:
         end = text.last_line_end(block)
-        if b'"' not in block or block.count(b'"', 0, end) % 2 == 0:
+        if self._quote not in block or block.count(self._quote, 0, end) % 2 == 0:
             return end
         return self._well_formed(block)
 
@@ -56,21 +64,22 @@ class DelimitedSource:
 
     def _check_quotes(self, block: bytes, first: int) -> None:
         if (end := self._well_formed(block)) < len(block):
-            row = first + len(split_rows(block[:end].decode(), self._dialect.delimiter))
+            row = first + len(self._split(block[:end]))
             raise InputError(f"{place(self.name, row)} opens a quote that it never closes")
 
     def batches(self, selection: Selection) -> Iterator[Batch]:
         dialect = self._dialect
         # Where 1.234 is a thousand, spreadsheets do not separate cells with commas.
-        cells = CellReader(
-            self.name, dialect.names, self._file, point_is_likely=dialect.delimiter in ", "
-        )
+        cells = CellReader(self, self._file, point_is_likely=dialect.delimiter in ", ")
+        self._check_row_names(selection)
         first = 1
+        edges: dict[int, list[str]] = {}
+        tails: list[tuple[bytes, int]] = []
         for block in ahead(text.blocks(self._path, self._file.encoding, self._last_row_end)):
             if not block.endswith(b"\n"):
                 block += b"\n"
-            quoted = b'"' in block
-            if quoted and block.count(b'"') % 2:
+            quoted = self._quote in block
+            if quoted and block.count(self._quote) % 2:
                 self._check_quotes(block, first)
             while first <= dialect.header_row and (skipped := self._row.match(block)):
                 block, first = block[skipped.end() :], first + 1
@@ -86,7 +95,57 @@ class DelimitedSource:
                 self._check_quotes(block, first)
             if len(kept):
                 yield cells.batch(columns, selection, first + kept)
+            if not tails:
+                edges.update(enumerate(self._split(self._first_rows(block)), first))
+                self._check_no_header(edges.get(first, []))
             first += count
+            tails = [*tails[-1:], (self._last_rows(block), first)]
+        for tail, end in tails:
+            rows = self._split(tail)
+            edges.update(enumerate(rows, end - len(rows)))
+        self.captions = find_captions(edges)
+
+    def _first_rows(self, block: bytes) -> bytes:
+        return block[: self._well_formed(block[:_TAIL_BYTES])]
+
+    def _last_rows(self, block: bytes) -> bytes:
+        start = len(block)
+        for _ in range(2 * EDGE_ROWS):
+            start = block.rfind(b"\n", 0, max(start - 1, 0)) + 1
+        if len(block) - start < _TAIL_BYTES:
+            start = block.rfind(b"\n", 0, max(len(block) - _TAIL_BYTES, 0)) + 1
+        while start and block.count(self._quote, start) % 2:  # it is within a cell
+            start = block.find(b"\n", start) + 1
+        return block[start:]
+
+    def _check_no_header(self, row: list[str]) -> None:
+        counted = any(row == [str(n + base) for n in range(len(row))] for base in (0, 1))
+        if self._dialect.header_row == 0 and len(row) > 1 and counted:
+            self.warn(
+                f"{place(self.name, 1)} numbers the columns, as a header would, but is read as "
+                "data. If it is the header, remove `header_row`"
+            )
+
+    def _check_row_names(self, selection: Selection) -> None:
+        dialect, sample = self._dialect, self._dialect.sample
+        if sample and dialect.row_names and not sample.quoted_like_r():
+            self.warn(
+                f"{self.name}: each row has one cell more than the header, and the first counts "
+                "the rows, so it is taken for a row name and left out. If it is the last column "
+                "that lacks a name, name it"
+            )
+        if not (sample and dialect.names[0] and hides_row_names(sample)):
+            return
+        problem = (
+            f"{self.name}: column {dialect.names[0]!r} holds quoted row numbers, as R's "
+            "write.table puts before each row, so every name may be over the wrong column. If a "
+            "name was added at the end of the header, remove it, or save with row.names = FALSE"
+        )
+        fitted = 0 in used_columns(selection) and dialect.delimiter == " " and sample.counts()
+        counter = names_rows(dialect.names[0]) or column_key(dialect.names[0]) in _COUNTERS
+        if (selection.target == 0 and sample.counts()) or (fitted and not counter):
+            raise InputError(f"{problem}. If the names are right, save that column without quotes")
+        self.warn(problem)
 
     def _read(self, block: bytes, types: dict[int, Any], **convert: Any) -> dict[int, Any] | None:
         try:
@@ -99,7 +158,8 @@ class DelimitedSource:
                 ),
                 pyarrow.csv.ParseOptions(
                     delimiter=self._dialect.delimiter,
-                    newlines_in_values=b'"' in block,
+                    quote_char=self._dialect.quote,
+                    newlines_in_values=self._quote in block,
                     ignore_empty_lines=False,  # they count in row numbers
                 ),
                 pyarrow.csv.ConvertOptions(
@@ -115,12 +175,14 @@ class DelimitedSource:
     def _is_padded(self, block: bytes) -> bool:
         """Whether spaces come before cells in a way that only the csv module allows for."""
         delimiter = self._dialect.delimiter.encode()
-        return delimiter == b" " or (b'"' in block and delimiter + b' "' in block)
+        return delimiter == b" " or (
+            self._quote in block and delimiter + b" " + self._quote in block
+        )
 
     def _read_typed(
         self, block: bytes, selection: Selection, cells: CellReader
     ) -> dict[int, Any] | None:
-        if self._is_padded(block) or (cells.decimal is None and b"." in block):
+        if self._is_padded(block) or (cells.numbers.decimal is None and b"." in block):
             return None
         types = (
             dict.fromkeys(numeric_columns(selection), pa.float64())
@@ -132,7 +194,7 @@ class DelimitedSource:
             types,
             null_values=sorted(cells.missing),
             strings_can_be_null=True,
-            decimal_point=cells.decimal or ".",
+            decimal_point=cells.numbers.decimal or ".",
         )
         if not columns or any(
             columns[i].null_count < len(columns[i]) for i in self._dialect.nameless
@@ -158,8 +220,10 @@ class DelimitedSource:
             if len(rows := np.flatnonzero(filled(index))):
                 raise InputError(
                     f"{place(self.name, first + rows[0])} has a value in column {index + 1}, "
-                    "which has no name in the header. Name that column; or, if a cell holds "
-                    "the delimiter, put the cell in quotes"
+                    "which has no name in the header. If each row starts with a row name, as from "
+                    "R's write.table, add a name at the start of the header and list it in `drop`. "
+                    "If a cell holds the delimiter, as 1,5 holds a comma, put the cell in quotes. "
+                    "Otherwise find the column that lacks a name, and name it"
                 )
         used = np.zeros(len(columns[0]), dtype=bool)
         for index in columns:
@@ -172,7 +236,7 @@ class DelimitedSource:
     def _read_ragged(self, block: bytes, first: int) -> dict[int, Any]:
         names = self._dialect.names
         needed = max((index + 1 for index, name in enumerate(names) if name), default=0)
-        rows = split_rows(block.decode(), self._dialect.delimiter)
+        rows = self._split(block)
         for offset, row in enumerate(rows):
             if len(row) == len(names):
                 continue
@@ -184,7 +248,7 @@ class DelimitedSource:
                     f"{place(self.name, first + offset)} has {len(row)} cells where the header "
                     f"has {needed}; it may be {cause}. Correct or delete it. If the delimiter "
                     f"is not {self._dialect.delimiter!r}, name it, "
-                    f"as in {setting('delimiter', ';')}"
+                    f"as in {setting('delimiter', ',' if self._dialect.delimiter == ';' else ';')}"
                 )
             row[:] = (row + [""] * len(names))[: len(names)]
         columns = zip(*rows, strict=True)

@@ -1,8 +1,14 @@
-"""One spelling for each column name, class and categorical level, however a tool wrote it."""
+"""Matching column names, classes and categorical levels, however a tool wrote them.
 
+A label keeps its spelling until the peers have met. Labels with one meaning, as 1 and 1.0 have,
+then become one, unless they are twins: spellings that some file holds side by side.
+"""
+
+import contextlib
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
 from decimal import Decimal
 
 import numpy as np
@@ -11,9 +17,31 @@ from numpy.typing import NDArray
 MAX_CLASSES = 1000
 BOOLEANS = ("False", "True")
 
+_IDENTIFIERS = {"id", "idx", "index", "row", "rowid", "rowname", "rownames", "no", "nr", "obs"} | {
+    "case", "key", "mrn", "patient", "pid", "record", "subject", "uid",
+}  # fmt: skip
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
 _INDEX = re.compile(r"unnamed: 0(\.\d+)?|__index_level_\d+__")
 _NUMBER = re.compile(r"[+-]?([0-9]{1,40}(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]{1,2})?")
+_MOMENT = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d(:?\d\d)?)?")
+_SPAN = re.compile(r"(-?\d+ days \+?)?(\d\d:\d\d:\d\d)(\.\d+)?")
+
+SPACES = " '’\u00a0\u202f\u2009"  # between groups of digits
+OTHER_MARK = {".": ",", ",": "."}
+_SWAP_MARKS = str.maketrans(OTHER_MARK)
+_GROUPING = dict.fromkeys(map(ord, "," + SPACES))
+
+
+def _written(decimal: str) -> re.Pattern[str]:
+    """Numbers with this decimal mark, their digits grouped by threes or in India's way."""
+    mark = f"[{OTHER_MARK[decimal]}{SPACES}]"
+    grouped = f"[1-9][0-9]{{0,2}}({mark}[0-9]{{3}})+|[1-9][0-9]?({mark}[0-9]{{2}})+{mark}[0-9]{{3}}"
+    return re.compile(
+        f"^[+-]?(([0-9]+|{grouped})([{decimal}][0-9]*)?|[{decimal}][0-9]+)([eE][+-]?[0-9]+)?$"
+    )
+
+
+WRITTEN = {decimal: _written(decimal) for decimal in ".,"}
 
 
 def tidy(text: str) -> str:
@@ -26,15 +54,26 @@ def fold(text: str) -> str:
     return unicodedata.normalize("NFKC", text).casefold()
 
 
+def unquoted(name: str) -> str:
+    """A name without the single quotes around it."""
+    return name[1:-1].strip() if len(name) > 2 and name[0] == name[-1] == "'" else name
+
+
 def column_key(name: str) -> str:
     """What two names have in common if they mean the same column."""
     # NumPy's savetxt writes "# " before the header.
-    return fold(tidy(name)).removeprefix("# ")
+    return unquoted(fold(tidy(name)).removeprefix("# "))
 
 
 def is_index(name: str) -> bool:
     """Whether this is a name that pandas makes up for its index."""
     return _INDEX.fullmatch(column_key(name)) is not None
+
+
+def names_rows(name: str) -> bool:
+    """Whether a column of this name is likely to identify rows."""
+    words = re.findall(r"[^\W_]+", fold(re.sub("(?<=[a-z])(?=[A-Z])", " ", name)))
+    return bool(words) and words[-1] in _IDENTIFIERS
 
 
 def is_number(label: str) -> bool:
@@ -52,6 +91,54 @@ def canonical(value: object) -> str:
     return text.capitalize() if text.capitalize() in BOOLEANS else text
 
 
+def spelling(cell: str, marks: str = ".") -> str:
+    """A file's tidy cell as a label. A number keeps its digits, and gets a decimal point.
+
+    `marks` holds the decimal marks that the cell may have.
+    """
+    cell = cell.replace("−", "-") if is_number(cell.replace("−", "-")) else cell
+    mark = next((mark for mark in marks if WRITTEN[mark].match(cell)), None)
+    if mark == ",":
+        return cell.translate(_SWAP_MARKS)
+    return cell.capitalize() if cell.capitalize() in BOOLEANS else cell
+
+
+def by_value(label: str) -> str:
+    """`canonical`, without the grouping of a number's digits. Fingerprints rest on this."""
+    return canonical(label.translate(_GROUPING) if WRITTEN["."].match(label) else label)
+
+
+def meaning(label: str) -> str:
+    """What all spellings of one number, truth value, moment or duration have in common."""
+    label = by_value(label)
+    if _MOMENT.fullmatch(label):
+        with contextlib.suppress(ValueError, OverflowError):
+            moment = datetime.fromisoformat(label)
+            # The digits are copied, since a datetime has no nanoseconds.
+            fraction = "".join(re.findall(r"\.\d+", label)).rstrip("0").rstrip(".")
+            if moment.tzinfo is not None:
+                return f"{moment.astimezone(UTC):%Y-%m-%d %H:%M:%S}{fraction}Z"
+            return f"{moment:%Y-%m-%d %H:%M:%S}{fraction}".removesuffix(" 00:00:00")
+    elif span := _SPAN.fullmatch(label):
+        days, clock, fraction = span.groups("")
+        label = f"{days}{clock}{fraction.rstrip('0').rstrip('.')}".removeprefix("0 days ")
+        return label.replace("+", "").removesuffix(" 00:00:00")
+    return "00:00:00" if label == "0 days" else label
+
+
+def twins(labels: Iterable[str]) -> dict[str, list[str]]:
+    """The meanings that several of these labels share, such as that of "0420" and "420"."""
+    found: dict[str, list[str]] = {}
+    for label in labels:
+        found.setdefault(meaning(label), []).append(label)
+    return {value: texts for value, texts in found.items() if len(texts) > 1}
+
+
+def without_point(label: str) -> str:
+    """A whole number without the ".0" that it gets from a tool that holds it as a float."""
+    return label.removesuffix(".0") if label == meaning(label) + ".0" else label
+
+
 def sort_labels(labels: Iterable[str]) -> list[str]:
     """Numbers by value and text by code point, as scikit-learn sorts them."""
     ordered = sorted(labels)
@@ -59,14 +146,25 @@ def sort_labels(labels: Iterable[str]) -> list[str]:
 
 
 def positions(labels: Sequence[str], among: Sequence[str]) -> NDArray[np.int32]:
-    """Where each label is in `among`, or −1. Case counts only where it tells two apart."""
+    """Where each label is in `among`, or −1.
+
+    Spelling and case count only where they tell two of `among` apart.
+    """
     exact = {label: index for index, label in enumerate(among)}
+    meant: dict[str, int] = {}
     folded: dict[str, int] = {}
     if not exact.keys() >= set(labels):
-        for index, key in enumerate(map(fold, among)):
-            folded[key] = -1 if key in folded else index
-    found = [exact.get(label, folded.get(fold(label), -1)) for label in labels]
-    return np.array(found, dtype=np.int32)
+        for index, value in enumerate(map(meaning, among)):
+            meant[value] = -1 if value in meant else index
+            folded[fold(value)] = -1 if fold(value) in folded else index
+
+    def find(label: str) -> int:
+        if label in exact or (label := without_point(label)) in exact:
+            return exact[label]
+        value = meaning(label)
+        return meant.get(value, folded.get(fold(value), -1))
+
+    return np.array([find(label) for label in labels], dtype=np.int32)
 
 
 def quote(text: str) -> str:

@@ -11,11 +11,12 @@ import numpy as np
 from peerd.errors import InputError
 from peerd.limits import MAX_DIMENSION
 from peerd.readers import text
-from peerd.readers.batch import Batch, Coded, Selection, place
-from peerd.readers.labels import canonical, quote
+from peerd.readers.batch import Batch, Coded, Selection, Source, place
+from peerd.readers.labels import canonical, fold, quote, tidy
 from peerd.readers.options import FileOptions, setting
 
 _ROW = re.compile(r"\s*[-+.\d][^\s:;]*\s+(qid:\d+\s+)?\d+:[^\s:;]+(\s|$)")
+_COMMENT = re.compile(r"# ?column indices are (zero|one).based")
 
 
 def looks_like_libsvm(head: str) -> bool:
@@ -36,19 +37,33 @@ def _parse(lines: list[bytes]) -> tuple[Any, Any]:
     return X, y
 
 
-class LibsvmSource:
+class LibsvmSource(Source):
     """Yields each index as it is written, since the base is known only once peers have met."""
 
     target_apart = True
 
     def __init__(self, path: Path, file: FileOptions) -> None:
-        self.name = str(path)
-        self.columns: list[str] | None = None
+        super().__init__(str(path))
         self.stated_base: int | None = file.index_base
         self.highest = 0
         self.uses_zero = False
         self._path = path
         self._encoding = file.encoding
+        self.comment_base: int | None = None  # as scikit-learn notes it, unless a setting differs
+        if comment := _COMMENT.search(fold(tidy(text.head(path, file.encoding, 100)))):
+            base = int(comment[1] == "one")
+            if file.index_base is None:
+                self.comment_base = base
+            elif file.index_base != base:
+                self.warn(
+                    f"{path} says that its indices start at {base}, but is read with "
+                    f"index_base = {file.index_base}. If the file is right, remove that setting"
+                )
+
+    def assume_base(self, base: int) -> None:
+        """Take this for the first index, unless a setting or the file names one."""
+        if self.stated_base is None:
+            self.stated_base = base if self.comment_base is None else self.comment_base
 
     def batches(self, selection: Selection) -> Iterator[Batch]:
         from scipy import sparse
@@ -69,15 +84,20 @@ class LibsvmSource:
             self.highest = max(self.highest, X.shape[1] - 1)
             if X.nnz and X.indices.min() == 0:
                 self.uses_zero = True
+                if self.comment_base == 1:
+                    self.comment_base = None
+                    self.warn(f"{self.name} says that its indices start at 1, but has the index 0")
                 if self.stated_base == 1:
                     row = row_numbers[np.searchsorted(X.indptr, X.indices.argmin(), "right") - 1]
                     raise InputError(
                         f"{place(self.name, row)} has the index 0, but indices were to start "
-                        f"at 1. If they start at 0, set {setting('index_base', 0)}"
+                        f"at 1. If they start at 0, set {setting('index_base', 0)} for this file "
+                        "alone, and not for those that start at 1"
                     )
             if selection.classify:
                 distinct, indices = np.unique(y, return_inverse=True)
-                y = Coded.of([None if np.isnan(v) else canonical(v) for v in distinct], indices)
+                labels = [None if np.isnan(value) else canonical(value) for value in distinct]
+                y = Coded.of(labels, indices, typed=True)
             # The parser's 64-bit indices would make the matrix a third larger.
             arrays = (X.data, X.indices.astype(np.int32), X.indptr.astype(np.int32))
             yield Batch(sparse.csr_array(arrays, shape=X.shape), [], y, row_numbers)

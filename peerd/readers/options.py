@@ -1,6 +1,7 @@
 """The settings that say which columns to use and how a file is written."""
 
 import json
+from collections.abc import Iterable
 from typing import Annotated, Literal
 
 import msgspec
@@ -39,8 +40,13 @@ class FileOptions(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fiel
         return frozenset(("", *(value.strip() for value in listed)))
 
 
-def setting(name: str, value: str | int | list[str]) -> str:
+def setting(name: str, value: str | int) -> str:
     """A file setting as a user would write it, in peers.toml and as a flag."""
     written = json.dumps(value, ensure_ascii=False)
-    flag = json.dumps(value[0], ensure_ascii=False) if isinstance(value, list) else written
-    return f"file = {{ {name} = {written} }} (or --{name.replace('_', '-')} {flag})"
+    return f"file = {{ {name} = {written} }} (or --{name.replace('_', '-')} {written})"
+
+
+def missing_setting(marks: Iterable[str]) -> str:
+    """`missing_values` with all of these marks, since a list replaces the default."""
+    written = json.dumps([mark for mark in dict.fromkeys(marks) if mark], ensure_ascii=False)
+    return f"file = {{ missing_values = {written} }} (or --missing-values for each)"

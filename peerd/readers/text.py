@@ -103,7 +103,11 @@ def _repair(block: bytes, path: Path) -> bytes:
     if odd := _NOT_WESTERN.search(text):
         around = text[max(odd.start() - 10, 0) : odd.end() + 10].translate(_WESTERN)
         problem = f"{path} is neither UTF-8 nor Western European text"
-        advice = f"Name its code page, as in {setting('encoding', 'cp1251')}, or save it as UTF-8"
+        advice = (
+            "Save it as UTF-8, or name the code page of its language: cp1250 for Central European, "
+            "cp1253 for Greek, shift_jis for Japanese, and for Cyrillic "
+            + setting("encoding", "cp1251")
+        )
         raise InputError(f"{problem}, near {around!r}. {advice}", shared=f"{problem}. {advice}")
     return re.sub("[\udc80-\udcff]", lambda byte: _WESTERN[ord(byte[0])], text).encode()
 
@@ -147,7 +151,7 @@ def blocks(
             block, pending = pending[:end], pending[end:]
             if b"\0" in block:
                 raise InputError(
-                    f"{path} is damaged, or is not CSV, TSV, Parquet, LIBSVM or .npz: "
+                    f"{path} is damaged, or is in no format that peerd reads: "
                     "it holds bytes that are not text"
                 )
             if len(pending) > MAX_ROW_BYTES:

@@ -1,8 +1,11 @@
 import functools
 
+import numpy as np
 import pytest
+from scipy import sparse
 
 from peerd.data import FileOptions, TableOptions, merge, read_shard, settle
+from peerd.data.prediction import prepare_file
 from peerd.errors import InputError
 
 
@@ -58,3 +61,16 @@ def refusal(load):
 @pytest.fixture
 def small_blocks(monkeypatch):
     monkeypatch.setattr("peerd.readers.text.BLOCK_BYTES", 64)
+
+
+@pytest.fixture
+def prepared(tmp_path):
+    """The matrix that a model with this schema would predict a file from."""
+
+    def prepared(contents, schema, **file):
+        path = tmp_path / "new.csv"
+        path.write_bytes(contents.encode() if isinstance(contents, str) else contents)
+        parts = prepare_file(path, schema, TableOptions(), FileOptions(**file), with_target=False)
+        return np.vstack([sparse.csr_array(part.X).toarray() for part in parts])
+
+    return prepared

@@ -27,9 +27,9 @@ def npz(**arrays):
     return file.getvalue()
 
 
-def libsvm(zero_based):
+def libsvm(zero_based, comment="made, for a test"):
     file = io.BytesIO()
-    dump_svmlight_file(X, Y, file, zero_based=zero_based, comment="made, for a test")
+    dump_svmlight_file(X, Y, file, zero_based=zero_based, comment=comment)
     return file.getvalue()
 
 
@@ -167,8 +167,8 @@ def test_libsvm_peers_agree_on_width_and_base(read, agree):
 
 def test_libsvm_peers_that_count_differently_must_say_so(read, agree):
     with pytest.raises(InputError, match=r"peer 1 .* peer 2 .*index_base"):
-        agree(read(libsvm(True)), read(libsvm(False)))
-    shards = read(libsvm(True)), read(libsvm(False), index_base=1)
+        agree(read(libsvm(True, None)), read(libsvm(False, None)))
+    shards = read(libsvm(True, None)), read(libsvm(False, None), index_base=1)
     schema = agree(*shards)
     assert_array_equal(*(shard.matrix(schema)[0].toarray() for shard in shards))
 
@@ -204,3 +204,14 @@ def test_a_bad_libsvm_line_is_named(refusal, small_blocks, line):
 )
 def test_libsvm_refusals(refusal, text, settings, message):
     assert message in str(refusal(text, **settings))
+
+
+def test_scikit_learns_comment_gives_the_base(read, agree, prepared):
+    zero = "# Column indices are zero-based\n1 1:5\n0 2:6\n"
+    one = "# Column indices are\u00a0one-based\n1 2:5\n0 3:6\n"
+    for files in ([zero], [one], [zero, one]):
+        shards = list(map(read, files))
+        schema = agree(*shards)
+        found = [shard.matrix(schema)[0].toarray() for shard in shards]
+        for matrix in (*found, prepared(zero, schema), prepared(one, schema)):
+            assert_array_equal(matrix, [[0, 5, 0], [0, 0, 6]])

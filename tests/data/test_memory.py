@@ -51,3 +51,21 @@ def test_settings_for_columns_that_x_lacks_are_ignored_with_a_warning(agree, X):
     shard = shard_from_arrays(X, [0, 1], classify=True, table=table)
     assert shard.fingerprint() == shard_from_arrays(X, [0, 1], classify=True).fingerprint()
     assert "ignored" in shard.warnings[0] and agree(shard).width == 2
+
+
+def test_columns_of_mixed_cells_intervals_and_periods(agree):
+    frame = pd.DataFrame(
+        {
+            "a": [1, "2.5", None],
+            "mixed": ["u", 1.0, "1"],
+            "band": pd.cut([1, 7, 8], [0, 5, 10]),
+            "month": pd.PeriodIndex(["2024-01"] * 3, freq="M"),
+            "y": [0, 1, 1],
+        }
+    )
+    table = TableOptions(target="y", categorical=("mixed", "band", "month"), missing="mean")
+    shard = shard_from_frame(frame, table, classify=True)
+    schema = agree(shard)
+    levels = [column.levels for column in schema.columns[1:]]
+    assert levels == [("1", "u"), ("(0, 5]", "(5, 10]"), ("2024-01",)]
+    assert_array_equal(shard.matrix(schema)[0][:, 0], [1, 2.5, np.nan])

@@ -143,7 +143,7 @@ class DelimitedSource(Source):
         )
         fitted = 0 in used_columns(selection) and dialect.delimiter == " " and sample.counts()
         counter = names_rows(dialect.names[0]) or column_key(dialect.names[0]) in _COUNTERS
-        if (selection.target == 0 and sample.counts()) or (fitted and not counter):
+        if (selection.target == 0 and not counter) or (fitted and not counter):
             raise InputError(f"{problem}. If the names are right, save that column without quotes")
         self.warn(problem)
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from peerd.errors import InputError
 from peerd.readers import typed
 from peerd.readers.batch import Source, cell_error, place
+from peerd.readers.captions import is_caption
 from peerd.readers.labels import (
     OTHER_MARK,
     SPACES,
@@ -175,6 +176,9 @@ class NumberReader:
         if column_key(cell) == column_key(self._names[index]):
             problem = "repeats the header, as when files are joined"
             return cell_error(where, quote(cell), problem, "Delete that row")
+        if stray and is_caption(cell):
+            advice = "If its row sums up the others, delete that row"
+            return cell_error(where, quote(cell), "is not a number", advice)
         if is_target:
             kind = 'Only for a target with classes, use model = "logistic"'
         else:

@@ -55,6 +55,11 @@ def test_a_name_added_at_the_end_does_not_shift_the_columns(refusal, order):
     assert "row.names = FALSE" in str(refusal(text, classify=False))
 
 
+def test_the_row_names_of_a_subset_are_never_the_target(refusal):
+    text = write_table(FRAME.set_axis([2, 3, 8, 11, 12, 20]), "\t", extra=["extra"])
+    assert "row.names = FALSE" in str(refusal(text, classify=False))
+
+
 def test_quoted_identifiers_under_their_own_name_are_no_row_names(read):
     frame = COUNTED.rename(index=str).rename_axis("id")
     shard = read(frame.to_csv(sep=" ", quoting=csv.QUOTE_NONNUMERIC), drop=("id",))

@@ -73,3 +73,8 @@ def test_honest_tables_are_never_refused(read):
         frame = pd.DataFrame({"a": a, "label": rng.integers(2, size=rows)})
         assert read(frame.to_csv(index=False)).rows == rows
     assert not read(TEXT.replace("p29", "Total").replace("p25", "Total"), **RIDGE).warnings
+
+
+def test_a_caption_among_numbers_is_not_offered_as_a_mark_for_missing(refusal):
+    message = str(refusal("a,label\n1,0\n2,1\nTotal,1\n"))
+    assert "delete that row" in message and "missing_values" not in message

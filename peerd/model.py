@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 import numpy as np
@@ -17,9 +17,14 @@ from peerd.families import FAMILIES, Family
 from peerd.files import replacing
 from peerd.readers.arrays import ArraySource, load_arrays
 from peerd.readers.batch import not_finite
+from peerd.summary import Statistics, Summary, tabulate
 from peerd.vectors import Vector
 
-FORMAT = 1
+T = TypeVar("T")
+
+FORMAT = 2
+# These are still written as format 1, so that earlier releases go on opening them.
+_FIRST_KINDS = ("logistic", "ridge", "quadratic", "custom")
 _WITHOUT_TABLE = ("quadratic", "custom")
 
 
@@ -29,6 +34,7 @@ class Model:
 
     `coef` and `intercept` are for the original columns, one-hot encoded, and are shaped as
     scikit-learn's. `fill` holds the pooled column means, which stand in for missing numbers.
+    An unpenalised fit has the `covariance` of the rows of `summary()`, in their order.
     """
 
     x: Vector = field(repr=False)
@@ -38,6 +44,8 @@ class Model:
     schema: Schema | None = field(default=None, repr=False)
     fill: Vector | None = field(default=None, repr=False)
     table: TableOptions | None = field(default=None, repr=False)
+    covariance: Vector | None = field(default=None, repr=False)
+    statistics: Statistics | None = field(default=None, repr=False)
 
     @property
     def features(self) -> list[str] | None:
@@ -54,7 +62,7 @@ class Model:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an .npz file that NumPy opens without pickle."""
         arrays: dict[str, Any] = {
-            "format": FORMAT,
+            "format": 1 if self.kind in _FIRST_KINDS else FORMAT,
             "kind": self.kind,
             "x": self.x,
             "coef": self.coef,
@@ -62,7 +70,10 @@ class Model:
             "features": self.features,
             "classes": self.classes,
             "fill": self.fill,
+            "covariance": self.covariance,
         }
+        if self.statistics is not None:
+            arrays["statistics"] = msgspec.json.encode(self.statistics).decode()
         if self.schema is not None:
             arrays["schema"] = msgspec.json.encode(self.schema).decode()
         if self.table is not None:
@@ -78,7 +89,7 @@ class Model:
         if path.is_dir():
             raise InputError(f"{path} is a folder; name a peer's model.npz in it")
         names = ("format", "kind", "x", "coef", "intercept", "fill", "schema", "table")
-        arrays = load_arrays(path, names)
+        arrays = load_arrays(path, (*names, "covariance", "statistics"))
         if "format" not in arrays:
             raise InputError(f"{path} is not a model saved by peerd")
         try:
@@ -87,15 +98,16 @@ class Model:
                     f"{path} has format {found}, and this peerd reads format {FORMAT}. "
                     "Upgrade peerd"
                 )
-            schema, table = arrays.get("schema"), arrays.get("table")
             model = cls(
                 arrays["x"],
                 arrays["kind"].item(),
                 arrays.get("coef"),
                 arrays.get("intercept"),
-                None if schema is None else msgspec.json.decode(schema.item(), type=Schema),
+                _decoded(arrays.get("schema"), Schema),
                 arrays.get("fill"),
-                None if table is None else msgspec.json.decode(table.item(), type=TableOptions),
+                _decoded(arrays.get("table"), TableOptions),
+                arrays.get("covariance"),
+                _decoded(arrays.get("statistics"), Statistics),
             )
             model._check()
         except (KeyError, TypeError, ValueError, msgspec.DecodeError) as error:
@@ -113,6 +125,12 @@ class Model:
         shapes = {"coef": (*outputs, width), "intercept": outputs}
         if self.fill is not None:
             shapes["fill"] = (width,)
+        held = self.statistics.held if self.statistics else ()
+        if not set(held) <= set(range(width) if held else ()):
+            raise ValueError("its reference levels are not among its features")
+        if self.covariance is not None:
+            contrasts = len(family.contrast(np.zeros(outputs or 1)))
+            shapes["covariance"] = (contrasts * (width + 1 - len(held)),) * 2
         for name, shape in shapes.items():
             array = getattr(self, name)
             if array is None or array.shape != shape or array.dtype.kind not in "fi":
@@ -133,6 +151,16 @@ class Model:
         if self.classes is None:
             raise InputError(f"a {self.kind} model gives no probabilities")
         return self._predicted(X, file)
+
+    def summary(self) -> Summary:
+        """The coefficient table, with standard errors if the fit was not penalised."""
+        if self.coef is None:
+            raise InputError(f"a {self.kind} model has no coefficient table; its solution is `x`")
+        family, coef, intercept, schema = linear_parts(self)
+        weights = np.column_stack([np.atleast_1d(intercept), np.atleast_2d(coef)])
+        target = self.table.target if self.table else None
+        title = f"{self.kind} model" + (f" of {target}" if target else "")
+        return tabulate(family, schema, weights, self.covariance, self.statistics, title)
 
     def to_sklearn(self) -> Any:
         """A fitted scikit-learn estimator, for arrays with the columns in `features`."""
@@ -163,6 +191,10 @@ class Model:
         family, _, _, schema = linear_parts(self)
         parts = [scores(self, rows.X) for rows in self._prepare(X, file or FileOptions())]
         return family.predict(np.concatenate(parts or [scores(self, np.empty((0, schema.width)))]))
+
+
+def _decoded(text: NDArray[Any] | None, kind: type[T]) -> T | None:
+    return None if text is None else msgspec.json.decode(text.item(), type=kind)
 
 
 class LinearParts(NamedTuple):

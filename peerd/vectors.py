@@ -1,5 +1,6 @@
 """The vector type, and norms that neither overflow nor underflow."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -35,3 +36,27 @@ def to_bytes(vector: Vector) -> bytes:
 
 def from_bytes(raw: bytes) -> Vector:
     return np.frombuffer(raw, "<f8").astype(np.float64, copy=False)
+
+
+def exact_norm(values: Sequence[float]) -> float:
+    """The Euclidean norm, with the same bits on every CPU."""
+    return root_sum_square([abs(value) for value in values])
+
+
+@functools.lru_cache(maxsize=2)
+def _upper(size: int) -> NDArray[np.bool_]:
+    return ~np.tri(size, dtype=bool)
+
+
+def to_triangle(matrix: Vector) -> Vector:
+    """A symmetric matrix as a vector of the same norm: the diagonal, then √2 times the rest."""
+    return np.concatenate([matrix.diagonal(), matrix[_upper(len(matrix))] * math.sqrt(2)])
+
+
+def from_triangle(vector: Vector) -> Vector:
+    size = math.isqrt(2 * vector.size)
+    matrix = np.zeros((size, size))
+    matrix[_upper(size)] = vector[size:] / math.sqrt(2)
+    matrix = matrix + matrix.T
+    matrix[np.diag_indices(size)] = vector[:size]
+    return matrix

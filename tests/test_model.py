@@ -111,7 +111,7 @@ def test_only_the_table_settings_of_a_subclass_are_saved(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format": 2}, "has format 2"),
+        ({"format": 3}, "has format 3"),
         ({"format": None}, "not a model saved by peerd"),
         ({"coef": np.ones((1, 9))}, "damaged"),
         ({"intercept": None}, "damaged"),

@@ -1,1 +1,1 @@
-"""The IndComp/IntSync loop and the three methods that run on it."""
+"""The IndComp/IntSync loop and the methods that run on it."""

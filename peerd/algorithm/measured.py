@@ -20,6 +20,8 @@ from peerd.vectors import Vector, norm
 _ROTATION_SEED = b"peerd"
 # The first gradient sets the stopping threshold, so it is sent more finely than the rest.
 _FIRST_BITS = 8
+# Shares of x: a distance that the history allows, and one that the penalty rules out.
+_LOOSE, _BOUNDED = 1e-3, 0.03
 
 
 class Measured(Mover):
@@ -32,6 +34,9 @@ class Measured(Mover):
         self._sum = VectorSum(run.group, self._rotation.size)
         self._bits, self._next_bits = run.settings.bits, _FIRST_BITS
         self._error = 0.0
+        # The inverse of the least curvature along a move, and how far from the optimum a gradient
+        # at the threshold can then be.
+        self._flatness = self._reach = self._size = 0.0
         self._afresh = False  # the move under trial came from an exact gradient and no history
 
     async def exchange(self, x: Vector) -> Vector:
@@ -41,7 +46,7 @@ class Measured(Mover):
         bits = self._next_bits if run.group.size > 1 else EXACT
         # The spread of this projection over the peers is about the distance between replicas.
         shadow = float(np.einsum("i,i", x, self._rotation.signs))
-        notes = Notes(self.own_sums(local), [shadow, -shadow, norm(x)])
+        notes = Notes(self.own_sums(local), [shadow, -shadow, norm(x), self._flatness])
         total = await self._sum.add(self._rotation.forward(local.gradient), notes, bits)
         if not math.isfinite(total.norm + total.error_bound + total.notes.sums[0]):
             raise run.diverged("the sum of the gradients overflowed")
@@ -64,20 +69,25 @@ class Measured(Mover):
         if self.action is Action.SYNC:
             run.progress.syncs += 1
         else:
-            local = await run.evaluate(x)
-            rotated, notes = self._rotation.forward(local.gradient), Notes([local.loss])
-            total = await self._sum.add(rotated, notes, EXACT, spread=False)
-            if ending := course.ending(course.is_flat(total.norm)):
-                run.finish(x, total.notes.sums[0], total.norm, ending)
+            loss, length = await run.check(x)
+            if ending := course.ending(course.is_flat(length)):
+                is_bounded = run.threshold <= _BOUNDED * self._size * run.least_curvature
+                run.unsettled = self._reach > _LOOSE * self._size > 0 and not is_bounded
+                run.finish(x, loss, length, ending)
                 return True
         self.action, self._next_bits = Action.SYNC, EXACT
         return False
 
     def _decide(self, local: Local, total: Total) -> Action:
         sums, course = Sums(*total.notes.sums), self._course
+        base, bend = self.base, sums.slope_after - sums.slope_before
         if not self.accepts(local, sums, self._step.review):
             return Action.RETRY if self.factor else self._give_up_move()
+        if base is not None and self.moved and bend > 0:
+            self._flatness = max(self._flatness, (norm(local.x - base.x) / math.sqrt(bend)) ** 2)
         self._afresh = not self.moved and total.error_bound == 0 and self.factor == 0
+        highest, negated, size, flatness = total.notes.maxima
+        self._reach, self._size = flatness * self.run.threshold, size
         counts = self.action is not Action.SYNC
         if not course.arrive(local.x, sums, total.norm, total.error_bound, counts=counts):
             return Action.SYNC
@@ -86,7 +96,6 @@ class Measured(Mover):
             return Action.CONFIRM
         if course.stalled:
             return Action.REST
-        highest, negated, size = total.notes.maxima
         if self.moved and triggers.drift_fires(highest + negated, size):
             self._step.forget()  # the histories have drifted too
             return Action.SYNC

@@ -7,8 +7,9 @@ from typing import NamedTuple
 from peerd import triggers
 from peerd.algorithm.loop import Method
 from peerd.algorithm.measured import Measured
+from peerd.algorithm.newton import Newton
 from peerd.algorithm.paper import Paper
-from peerd.algorithm.run import Run, Settings
+from peerd.algorithm.run import FIXED_STEP, Run, Settings
 from peerd.config import SolverConfig
 from peerd.errors import InputError
 from peerd.steps import GradientStep, LbfgsStep
@@ -28,7 +29,12 @@ def _lbfgs(run: Run) -> Method:
     return Measured(run, step, proven=False)
 
 
-METHODS: dict[str, Callable[[Run], Method]] = {"paper": Paper, "gd": _gd, "lbfgs": _lbfgs}
+METHODS: dict[str, Callable[[Run], Method]] = {
+    "paper": Paper,
+    "gd": _gd,
+    "lbfgs": _lbfgs,
+    "newton": Newton,
+}
 
 
 class Curvature(NamedTuple):
@@ -56,7 +62,7 @@ class Curvature(NamedTuple):
 
 def choose_settings(solver: SolverConfig, curvature: Curvature, graph: Graph) -> Settings:
     step_size, r, epsilon = solver.step, solver.r, solver.epsilon or 0.0
-    if step_size is None and solver.method != "lbfgs":
+    if step_size is None and solver.method in FIXED_STEP:
         if curvature.smoothness == math.inf:
             raise InputError(
                 f"method {solver.method!r} needs solver.step, or `smoothness` on every objective"
@@ -92,9 +98,9 @@ def warnings(settings: Settings, curvature: Curvature, graph: Graph) -> list[str
             f"solver.r = {settings.r:g} is outside the paper's admissible range, which ends at "
             f"{curvature.largest_r:.3g}; Proposition 1 does not apply"
         )
-    elif settings.method != "lbfgs" and settings.r >= 0.5:
+    elif settings.method in FIXED_STEP and settings.r >= 0.5:
         found.append(f"solver.r = {settings.r:g} is outside the admissible range, below 0.5")
-    if settings.method != "lbfgs" and _step_too_long(settings, curvature):
+    if settings.method in FIXED_STEP and _step_too_long(settings, curvature):
         found.append(
             f"solver.step = {settings.step_size:g} is outside the admissible range, which ends at "
             f"1/L = {1 / curvature.smoothness:.3g}; the run may diverge"

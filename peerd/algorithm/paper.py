@@ -14,9 +14,9 @@ from collections.abc import Callable
 
 from peerd import triggers
 from peerd.algorithm.run import BLOW_UP, Ending, Run
-from peerd.codecs import EXACT, Codec, LatticeCodec
+from peerd.codecs import Codec, LatticeCodec
 from peerd.collectives.group import Notes
-from peerd.collectives.sums import VectorSum, average
+from peerd.collectives.sums import average
 from peerd.steps import GradientStep
 from peerd.transport.links import Channel
 from peerd.vectors import Vector, norm
@@ -51,7 +51,7 @@ class Paper:
     async def exchange(self, x: Vector) -> Vector:
         progress = self._run.progress
         if progress.initial_norm is None and self._settings.tolerance:
-            _, progress.initial_norm = await self._exactly(x)
+            _, progress.initial_norm = await self._run.check(x)
         h, self._ahead = self._ahead, None
         if h is None:
             h = await self._swap(x)
@@ -114,7 +114,7 @@ class Paper:
             ending = "max_iterations"
         else:
             return False
-        loss, length = await self._exactly(x)
+        loss, length = await self._run.check(x)
         run.finish(x, loss, length, "converged" if length <= run.threshold else ending)
         return True
 
@@ -136,11 +136,3 @@ class Paper:
             h = None if h is None else h + gradient
             self._loss += _LOSS.unpack_from(theirs)[0] if self._is_mesh else 0.0
         return h
-
-    async def _exactly(self, x: Vector) -> tuple[float, float]:
-        """The whole objective's value and its gradient's norm."""
-        local = await self._run.evaluate(x)
-        total = await VectorSum(self._group, x.size).add(
-            local.gradient, Notes([local.loss]), EXACT, spread=False
-        )
-        return total.notes.sums[0], total.norm

@@ -4,11 +4,13 @@ import asyncio
 import math
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol, TypeVar
+from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from peerd.collectives.group import Group
+from peerd.codecs import EXACT
+from peerd.collectives.group import Group, Notes
+from peerd.collectives.sums import VectorSum
 from peerd.errors import NumericalError
 from peerd.objectives import Objective
 from peerd.objectives.linear import Linear
@@ -19,6 +21,7 @@ Ending = Literal["converged", "max_iterations", "noise_floor"]
 
 # Gradient descent with a step of at most 2/L never lengthens the gradient.
 BLOW_UP = 1e8
+FIXED_STEP = ("gd", "paper")
 
 
 class Compute(Protocol):
@@ -56,7 +59,6 @@ class Progress:
     loss: float | None = None
     gradient_norm: float | None = None
     initial_norm: float | None = None
-    ending: Ending | None = None
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,16 @@ class Run:
         progress: Progress,
         compute: Compute,
         on_round: Callable[[Round], None],
+        basis: Vector | None = None,
     ) -> None:
+        """`basis` spans the directions that the data determine, and whitens the columns."""
+        self.basis = basis
+        self.ending: Ending | None = None
+        self.unsettled = False  # the gradient is small, and yet x may be far from any optimum
+        self.is_quadratic, self.least_curvature = False, 0.0
+        if isinstance(objective, Linear):
+            self.is_quadratic = objective.loss.is_quadratic
+            self.least_curvature = float(objective.scaling.penalty[:-1].min(initial=1.0))
         self.group, self.settings, self.progress, self.compute = group, settings, progress, compute
         self.gradient_s = 0.0
         self._objective, self._on_round = objective, on_round
@@ -120,6 +131,22 @@ class Run:
             self.gradient_s += clock() - began
         return self._latest
 
+    async def curvature(self, x: Vector, basis: Vector | None) -> Vector:
+        """BᵀHB, for this peer's Hessian H and the `basis` B."""
+        clock = asyncio.get_running_loop().time
+        began, operations = clock(), self._operations * x.size / 8 + x.size**3
+        curvature = await self.compute(lambda: self._curvature(x, basis), operations)
+        self.gradient_s += clock() - began
+        return curvature
+
+    async def check(self, x: Vector) -> tuple[float, float]:
+        """The whole objective's value and its gradient's norm, exactly."""
+        local = await self.evaluate(x)
+        total = await VectorSum(self.group, x.size).add(
+            local.gradient, Notes([local.loss]), EXACT, spread=False
+        )
+        return total.notes.sums[0], total.norm
+
     def record(
         self, loss: float, length: float, error: float, bits: int | None, sync: bool
     ) -> None:
@@ -140,13 +167,24 @@ class Run:
 
     def finish(self, x: Vector, loss: float, length: float, ending: Ending) -> None:
         progress = self.progress
-        progress.x, progress.loss, progress.gradient_norm, progress.ending = x, loss, length, ending
+        progress.x, progress.loss, progress.gradient_norm, self.ending = x, loss, length, ending
 
     def diverged(self, sign: str) -> NumericalError:
         advice = "Check that the objective is bounded below and matches its gradient"
-        if self.settings.method != "lbfgs":
+        if self.settings.method in FIXED_STEP:
             advice = f"Lower solver.step from {self.settings.step_size:.3g}; at most 1/L is safe"
         return NumericalError(f"the run diverged in round {self.progress.rounds}: {sign}. {advice}")
+
+    def _curvature(self, x: Vector, basis: Vector | None) -> Vector:
+        objective: Any = self._objective
+        with np.errstate(all="ignore"):
+            if isinstance(objective, Linear):
+                return objective.curvature(x, basis)
+            hessian: Vector = objective.hessian(x)
+            # Where it is singular, a basis would stretch without end after its rounding.
+            diagonal = np.abs(hessian.diagonal())
+            hessian = hessian + np.diag(1e-13 * diagonal + 1e-30 * diagonal.max())
+            return np.asarray(hessian if basis is None else basis.T @ hessian @ basis)
 
     def _evaluate(self, x: Vector) -> Local:
         with np.errstate(all="ignore"):

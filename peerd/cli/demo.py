@@ -8,6 +8,8 @@ from peerd.files import replacing
 from peerd.model import Model
 
 PROBLEM = {"data": "shard-{id}.csv", "target": "digit"}
+# The demo is there to show what low-bit gradients save.
+SOLVER = {"method": "lbfgs"}
 _HELD_OUT = "held-out.csv"
 
 

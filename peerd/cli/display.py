@@ -12,9 +12,11 @@ from rich.text import Text
 
 from peerd.cli.logs import printable
 from peerd.fitting.usage import Usage
+from peerd.model import Model
 from peerd.node.status import human_bytes
 
 _PLAIN_LINE_S = 2.0
+_MOST_TERMS = 40
 
 
 class Display:
@@ -59,10 +61,15 @@ def _gist(text: str) -> str:
     return text.rpartition(" stopped the run: ")[2].partition("; the model is ")[0]
 
 
+def short_table(model: Model) -> str | None:
+    return str(model.summary()) if model.coef is not None and model.x.size <= _MOST_TERMS else None
+
+
 def summary(results: Sequence[dict[str, Any]]) -> dict[str, str]:
     first, peers = results[0], len(results)
     lines = {
         "status": f"{first['status']} in {first['seconds']['solve']:.2f} s",
+        "method": first["method"],
         "loss": f"{first['loss']:.9g}",
     }
     if all(result["accuracy"] is not None for result in results):
@@ -76,7 +83,9 @@ def summary(results: Sequence[dict[str, Any]]) -> dict[str, str]:
         lines["warnings"] = f"{count}, shown above and kept in each peer's result.json"
     sent = sum(sum(result["bytes_sent"].values()) for result in results) / peers
     # A ring all-reduce sends the vector twice, less each peer's own slice.
-    all_reduce = 2 * (peers - 1) / peers * 8 * first["dimension"] * first["rounds"]
+    size = first["dimension"]
+    size += size * (size + 1) // 2 if first["method"] == "newton" else 0
+    all_reduce = 2 * (peers - 1) / peers * 8 * size * first["rounds"]
     ratio = f" ({all_reduce / sent:.1f} times as much)" if sent else ""
     return lines | {
         "rounds": str(first["rounds"]),

@@ -5,7 +5,8 @@ import shlex
 import tomllib
 from pathlib import Path
 
-from peerd.cli.template import add_problem_arguments, peers_toml, problem_settings
+from peerd.cli import settings
+from peerd.cli.template import peers_toml
 from peerd.config import Address, parse_config
 from peerd.errors import InputError
 from peerd.files import writing
@@ -20,11 +21,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--data", required=True, metavar="FILE", help="each peer's file, such as 'shard-{id}.csv'")
     add("--first-id", type=int, default=1, metavar="ID", help="number the peers from this id")
-    add_problem_arguments(parser)
+    settings.add_problem_arguments(parser)
+    settings.add_solver_arguments(parser)
 
 
 def main(args: argparse.Namespace) -> int:
-    folder, problem = args.folder, {"data": args.data, **problem_settings(args)}
+    folder, problem = args.folder, {"data": args.data, **settings.problem_settings(args)}
+    solver = settings.solver_settings(args)
     hosts = [host.strip() for host in args.hosts.split(",") if host.strip()]
     if not hosts:
         raise InputError("--hosts needs at least one HOST:PORT")
@@ -32,7 +35,7 @@ def main(args: argparse.Namespace) -> int:
         Address.parse(host, "--hosts")
     peers = [{"id": i, "address": host} for i, host in enumerate(hosts, args.first_id)]
     path = folder / "peers.toml"
-    config = parse_config(tomllib.loads(peers_toml(problem, peers)), path)
+    config = parse_config(tomllib.loads(peers_toml(problem, peers, solver)), path)
     keys = {i: Path("keys", f"peer-{i}.key") for i in config.peers}
     for taken in (path, *(folder / key for key in keys.values())):
         if taken.exists() or taken.is_symlink():
@@ -42,7 +45,7 @@ def main(args: argparse.Namespace) -> int:
     for peer, key in zip(peers, keys.values(), strict=True):
         peer["public_key"] = create_key(folder / key)
     with writing(path), path.open("x", encoding="utf-8") as file:
-        file.write(peers_toml(problem, peers))
+        file.write(peers_toml(problem, peers, solver))
 
     print(f"Wrote {path} and {len(keys)} secret keys. Give each machine only its own key.")
     for i, address in config.addresses.items():

@@ -1,87 +1,28 @@
 """`peerd predict`: a saved model's predictions for a file, as CSV on standard output."""
 
 import argparse
-import csv
-import io
 import os
 import signal
 import sys
 from collections import Counter
-from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import get_args
 
-import msgspec
 import numpy as np
 
+from peerd.cli.settings import add_file_arguments, file_options
+from peerd.cli.sheets import text_cell, write_rows
 from peerd.data import FileOptions, TableOptions
 from peerd.data.prediction import Prepared, prepare_file
 from peerd.errors import InputError
 from peerd.families import Response
 from peerd.model import Model, linear_parts, scores
-from peerd.readers.labels import is_number
-from peerd.readers.options import Format
 from peerd.vectors import Vector
-
-
-def _boolean(text: str) -> bool:
-    if text not in ("true", "false"):
-        raise argparse.ArgumentTypeError("must be true or false")
-    return text == "true"
-
-
-def add_file_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("how the data file is written (detected unless given)")
-    group.add_argument("--format", choices=get_args(Format), help="csv includes TSV")
-    group.add_argument("--encoding", metavar="NAME", help="such as cp1250 or shift_jis")
-    group.add_argument("--delimiter", metavar="CHAR", help="what separates cells; `tab` for a tab")
-    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
-    group.add_argument(
-        "--header-row", type=int, metavar="N", help="the row of column names, from 1; 0 for none"
-    )
-    group.add_argument(
-        "--missing-values",
-        action="append",
-        metavar="TEXT",
-        help="what marks a missing value, in place of NA and its like; repeat for several",
-    )
-    group.add_argument(
-        "--case-sensitive",
-        type=_boolean,
-        metavar="true|false",
-        help="whether labels of one file that differ only in case are distinct",
-    )
-    group.add_argument("--index-base", type=int, choices=(0, 1), help="LIBSVM's first index")
-
-
-def file_options(args: argparse.Namespace) -> FileOptions:
-    given = {name: getattr(args, name) for name in FileOptions.__struct_fields__}
-    try:
-        return msgspec.convert(given, FileOptions)
-    except msgspec.ValidationError as error:
-        # argparse has checked the other flags.
-        raise InputError("--header-row counts from 1, or is 0 for no header") from error
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", type=Path, metavar="MODEL.npz", help="a model that a fit saved")
     parser.add_argument("file", type=Path, metavar="FILE", help="the rows, as in training")
     add_file_arguments(parser)
-
-
-def _cell(label: object) -> str:
-    """The label as text that a spreadsheet shows and does not run."""
-    text = str(label)
-    runs = text.lstrip().startswith(("=", "+", "-", "@", "＝", "＋", "－", "＠"))
-    return f"'{text}" if runs and not is_number(text) else text
-
-
-def _write(rows: Iterable[Sequence[object]]) -> None:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    # UTF-8 whatever the locale, which may be unable to spell a label.
-    sys.stdout.buffer.write(text.getvalue().encode())
-    sys.stdout.buffer.flush()
 
 
 def _output(result: Vector, rows: Prepared, labels: list[str]) -> list[list[object]]:
@@ -99,7 +40,7 @@ def _output(result: Vector, rows: Prepared, labels: list[str]) -> list[list[obje
 def _predict(model: Model, path: Path, file: FileOptions) -> list[str]:
     """Write the predictions, and return what there is to say about them."""
     family, _, _, schema = linear_parts(model)
-    labels = [_cell(label) for label in schema.classes or ()]
+    labels = [text_cell(label) for label in schema.classes or ()]
     # Held back until some rows have been read, so that a wrong file leaves no output.
     header: list[list[object]] = [
         ["prediction", *(f"probability_{c}" for c in schema.classes or ())]
@@ -109,7 +50,7 @@ def _predict(model: Model, path: Path, file: FileOptions) -> list[str]:
     skipped = beyond = 0
     for rows in prepare_file(path, schema, model.table or TableOptions(), file, with_target=True):
         result = scores(model, rows.X)
-        _write(header + _output(family.predict(result), rows, labels))
+        write_rows(header + _output(family.predict(result), rows, labels))
         header = []
         scored = rows.usable & rows.labelled
         if rows.y is not None and scored.any():

@@ -4,21 +4,20 @@ import argparse
 import asyncio
 import contextlib
 import json
+import shlex
 import sys
 import tomllib
 from pathlib import Path
 from typing import Any
 
-import msgspec
-
-from peerd.cli import demo, logs
+from peerd.cli import demo, logs, settings
 from peerd.cli.daemon import add_output_arguments
-from peerd.cli.display import Display, summary
+from peerd.cli.display import Display, short_table, summary
 from peerd.cli.launcher import launch
-from peerd.cli.predict import add_file_arguments, file_options
-from peerd.cli.template import add_problem_arguments, peers_toml, problem_settings
+from peerd.cli.template import peers_toml
 from peerd.config import Config, load_config, parse_config
 from peerd.errors import InputError, NumericalError
+from peerd.families import FAMILIES
 from peerd.files import replacing, writing
 from peerd.limits import MAX_PEERS
 from peerd.log import get_logger
@@ -37,14 +36,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     form.add_argument("--data", type=Path, metavar="FILE", help="split this file and fit it")
     parser.add_argument("-n", type=int, help="the number of peers (default: 4)")
     add_output_arguments(parser)
-    add_problem_arguments(parser)
-    add_file_arguments(parser)
+    settings.add_problem_arguments(parser)
+    settings.add_solver_arguments(parser)
 
 
 def main(args: argparse.Namespace) -> int:
     logs.configure(as_json=False)
     allow_many_files()
-    problem = _problem(args)
+    problem, solver = _problem(args), _solver(args)
     extra = ["--fresh"] * args.fresh + ["--split", f"--data={args.data}"] * bool(args.data)
     with contextlib.ExitStack() as stack:
         if args.peers:
@@ -56,7 +55,7 @@ def main(args: argparse.Namespace) -> int:
         else:
             _make_room_for(args.n or 4)
             ports = stack.enter_context(reserve_ports(args.n or 4))
-            config, text = _make_config(args.out, problem, ports)
+            config, text = _make_config(args.out, problem, solver, ports)
         build_graph(config, get_logger(peer="swarm"))
         stack.enter_context(holding(args.out))  # until the results have been read
         if not args.peers:
@@ -75,17 +74,29 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _problem(args: argparse.Namespace) -> dict[str, Any]:
-    problem = problem_settings(args)
-    file = {k: v for k, v in msgspec.structs.asdict(file_options(args)).items() if v is not None}
-    if (problem or file) and not args.data:
-        raise InputError(f"--{next(iter(problem | file)).replace('_', '-')} goes with --data")
+    problem = settings.problem_settings(args)
+    if problem and not args.data:
+        raise InputError(f"{_flag(problem.get('file', problem))} goes with --data")
     if args.n is not None and (args.peers or not 1 <= args.n <= MAX_PEERS):
         raise InputError(f"-n must be from 1 to {MAX_PEERS}, and does not go with --peers")
     if not args.data:
         return demo.PROBLEM
-    if problem.get("model", "ridge") not in ("logistic", "ridge"):
-        raise InputError("--model must be logistic or ridge to split a file; else use --peers")
-    return {"data": str(args.data.absolute()), **problem} | ({"file": file} if file else {})
+    if "model" in problem and problem["model"] not in FAMILIES:
+        raise InputError(
+            f"--model must be one of {', '.join(FAMILIES)} to split a file; else use --peers"
+        )
+    return {"data": str(args.data.absolute()), **problem}
+
+
+def _solver(args: argparse.Namespace) -> dict[str, Any]:
+    solver = settings.solver_settings(args)
+    if solver and args.peers:
+        raise InputError(f"{_flag(solver)} does not go with --peers; put it under [solver] there")
+    return solver if args.data else demo.SOLVER | solver
+
+
+def _flag(given: dict[str, Any]) -> str:
+    return f"--{next(iter(given)).replace('_', '-')}"
 
 
 def _make_room_for(peers: int) -> None:
@@ -93,9 +104,11 @@ def _make_room_for(peers: int) -> None:
     make_room(5 * peers + 4, f"starting {peers} peers")
 
 
-def _make_config(out: Path, problem: dict[str, Any], ports: list[int]) -> tuple[Config, bytes]:
+def _make_config(
+    out: Path, problem: dict[str, Any], solver: dict[str, Any], ports: list[int]
+) -> tuple[Config, bytes]:
     peers = [{"id": i, "address": f"127.0.0.1:{port}"} for i, port in enumerate(ports, 1)]
-    text = peers_toml(problem, peers).encode(errors="replace")
+    text = peers_toml(problem, peers, solver).encode(errors="replace")
     return parse_config(tomllib.loads(text.decode()), out / "swarm" / "peers.toml"), text
 
 
@@ -121,5 +134,11 @@ def _summarise(files: list[Path], config: Config, *, is_demo: bool) -> None:
             lines["classes"] += f" and {len(model.classes) - _MOST_CLASSES} more"
     if is_demo:
         lines["accuracy"] += ", " + demo.held_out_score(config.folder, model)
+    if model.statistics is not None and model.statistics.l2:
+        lines["penalty"] = f"l2 = {model.statistics.l2:.3g}: the estimates are shrunk towards 0"
     for name, value in (lines | {"model": str(path)}).items():
         print(f"{name:12}{logs.printable(value)}")
+    if (table := short_table(model)) is not None:
+        print(f"\n{table}")
+    elif model.coef is not None:
+        print(f"{'table':12}peerd summary {logs.printable(shlex.quote(str(path)))}")

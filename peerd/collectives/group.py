@@ -5,14 +5,17 @@ Every peer must make the same calls in the same order; a message is known by its
 
 import asyncio
 import struct
-from collections.abc import Callable, Mapping, Sequence
+import zlib
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import msgspec
+import numpy as np
 
 from peerd.collectives.link import Link
 from peerd.topology import Graph
 from peerd.transport.links import Channel
+from peerd.vectors import Vector, from_bytes, to_bytes
 
 T = TypeVar("T")
 
@@ -62,14 +65,44 @@ class Group:
         """Combine everyone's value of type `kind` up the tree; all get the root's result."""
         for child in self.children:
             value = combine(value, msgspec.msgpack.decode(await self.receive(child), type=kind))
-        message = msgspec.msgpack.encode(value)
+        result: T = await self._answer(msgspec.msgpack.encode(value), kind)
+        return result
+
+    async def conclude(
+        self, vector: Vector, finish: Callable[[Vector], Awaitable[T]], kind: type[T]
+    ) -> T:
+        """Sum exactly, and give all what the root makes of the total.
+
+        This is for conclusions that take BLAS, whose last bits differ between CPUs.
+        """
+        for child in self.children:
+            vector = vector + _inflate(await self.receive(child), vector.nbytes)
+        is_root = self.parent is None
+        message = msgspec.msgpack.encode(await finish(vector)) if is_root else _deflate(vector)
+        result: T = await self._answer(message, kind)
+        return result
+
+    async def _answer(self, message: bytes, kind: Any) -> Any:
+        """Pass a message up; the root's comes down to everyone."""
         if self.parent is not None:
             self.send(self.parent, message)
             message = await self.receive(self.parent)
         for child in self.children:
             self.send(child, message)
-        result: T = msgspec.msgpack.decode(message, type=kind)
-        return result
+        return msgspec.msgpack.decode(message, type=kind)
 
     async def pool(self, notes: Notes) -> Notes:
         return await self.fold(notes, Notes.merged, Notes)
+
+
+def _deflate(vector: Vector) -> bytes:
+    """Counts and zeros shrink a hundredfold. Anything else stays as it is."""
+    raw = to_bytes(vector)
+    packed = zlib.compress(raw, 1) if 4 * np.count_nonzero(vector % 1) < 3 * vector.size else raw
+    return min(raw, packed, key=len)
+
+
+def _inflate(message: bytes, size: int) -> Vector:
+    if len(message) < size:
+        message = zlib.decompressobj().decompress(message, size)
+    return from_bytes(message)

@@ -60,8 +60,8 @@ class _Slice:
 class VectorSum:
     """Sums of one quantity as it changes. An exact sum resets the codecs' references."""
 
-    def __init__(self, group: Group, size: int) -> None:
-        self._group, lean = group, size > _LONGEST_WITH_FULL_HISTORY
+    def __init__(self, group: Group, size: int, *, once: bool = False) -> None:
+        self._group, lean = group, once or size > _LONGEST_WITH_FULL_HISTORY
         peers, count = group.graph.peers, slice_count(group.graph, size)
         if count == 0:
             self._slices = [_Slice(slice(0, size), group.parent, group.children, lean)]
@@ -78,8 +78,16 @@ class VectorSum:
             for i, span in spans.items()
         ]
 
-    async def add(self, vector: Vector, notes: Notes, bits: int, *, spread: bool = True) -> Total:
-        """The total takes the place of `vector`.
+    async def add(
+        self,
+        vector: Vector,
+        notes: Notes,
+        bits: int,
+        *,
+        spread: bool = True,
+        lost: Vector | None = None,
+    ) -> Total:
+        """The total takes the place of `vector`, and `lost` gets what this peer's codes lost.
 
         Without `spread`, only the norm and the notes come back, at half the cost.
         """
@@ -88,7 +96,7 @@ class VectorSum:
         totals: dict[_Slice, bytes] = {}
         for part in self._slices:
             own = notes if part.span.start == 0 else Notes()
-            message = await self._gather(part, vector[part.span], own, bits, spread)
+            message = await self._gather(part, vector[part.span], own, bits, spread, lost)
             if part.parent is not None:
                 group.send(part.parent, message, channel)
             else:
@@ -115,7 +123,13 @@ class VectorSum:
         return Total(vector, length, bound, estimate, notes)
 
     async def _gather(
-        self, part: _Slice, partial: Vector, notes: Notes, bits: int, spread: bool
+        self,
+        part: _Slice,
+        partial: Vector,
+        notes: Notes,
+        bits: int,
+        spread: bool,
+        lost: Vector | None,
     ) -> bytes:
         """Add the children's sums; return the message for the parent, or the root's for all."""
         bound = estimate = 0.0
@@ -131,6 +145,8 @@ class VectorSum:
         codec = part.down if part.parent is None else part.up
         codec.bits = bits
         encoded, error = codec.encode(partial)
+        if lost is not None:
+            lost[part.span] = partial - codec.held
         errors = to_short(bound + error), to_short(math.hypot(estimate, error))
         header = _DOWN.pack(*errors, norm(codec.held)) if codec is part.down else _UP.pack(*errors)
         return b"".join((header, notes.pack(), encoded))

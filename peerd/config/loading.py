@@ -11,9 +11,11 @@ import msgspec
 from msgspec import inspect
 
 from peerd.config.address import Address
-from peerd.config.schema import MODELS, Config, Document
+from peerd.config.schema import MODELS, Config, Document, ProblemConfig
 from peerd.data import decode_text
 from peerd.errors import InputError
+from peerd.families import FAMILIES
+from peerd.readers.labels import column_key
 
 
 def load_config(path: Path) -> Config:
@@ -102,6 +104,7 @@ def _check_settings(document: Document) -> None:
     if problem.model not in MODELS and ":" not in problem.model:
         advice = suggestion(problem.model, [*MODELS, "module:factory"])
         raise InputError(f"problem.model: {problem.model!r} is not a model; {advice}")
+    _check_statistics(problem)
     if network.edges is not None and network.topology is not None:
         raise InputError("network.edges and network.topology are both set; keep one")
     if solver.method == "paper":
@@ -112,6 +115,20 @@ def _check_settings(document: Document) -> None:
     keyless = [peer.id for peer in document.peer if peer.public_key is None]
     if 0 < len(keyless) < len(document.peer):
         raise InputError(f"peer {keyless[0]} has no public_key; give one to every peer or to none")
+
+
+def _check_statistics(problem: ProblemConfig) -> None:
+    for key in ("standard_errors", "reference"):
+        if getattr(problem, key) and problem.model not in FAMILIES:
+            raise InputError(f"problem.{key} is for models of a table, not {problem.model!r}")
+    if problem.standard_errors and problem.l2:
+        raise InputError(
+            f"problem.standard_errors does not go with the penalty l2 = {problem.l2:g}, whose "
+            "estimates are biased towards 0. Remove one of them"
+        )
+    for name in problem.reference:
+        if column_key(name) not in map(column_key, problem.categorical):
+            raise InputError(f"problem.reference names {name!r}, which is not in `categorical`")
 
 
 def _addresses(document: Document) -> dict[int, Address]:

@@ -26,12 +26,23 @@ class ProblemConfig(TableOptions, frozen=True, kw_only=True, forbid_unknown_fiel
     data: str | None = None
     l2: NotNegative | None = None
     standardize: bool = True
+    standard_errors: Literal["classical", "robust"] | None = None
+    reference: dict[str, str | bool | int | float] = msgspec.field(default_factory=dict)
     file: FileOptions = FileOptions()
     options: dict[str, Any] = msgspec.field(default_factory=dict)
 
+    @property
+    def is_penalised(self) -> bool:
+        if self.l2 is not None:
+            return self.l2 > 0
+        return self.standard_errors is None and FAMILIES[self.model].penalised
+
+    def penalty(self, rows: float) -> float:
+        return (self.l2 or 1 / rows) if self.is_penalised else 0.0
+
 
 class SolverConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    method: Literal["lbfgs", "gd", "paper"] = "lbfgs"
+    method: Literal["auto", "newton", "lbfgs", "gd", "paper"] = "auto"
     bits: Annotated[int, Meta(ge=1, le=8)] = 4
     tolerance: NotNegative = 1e-6
     max_iterations: Annotated[int, Meta(ge=0)] = 10_000
@@ -100,8 +111,11 @@ class Config:
         """What all peers must agree on, as text under each key's full name.
 
         Defaults are left out, so that a key added in a later release matches old checkpoints.
+        So is `lbfgs`, which was the default: files that name it and files that do not must still
+        meet, and resume each other's checkpoints. The greeting carries that wish by itself.
         """
         local = {"problem.data", "problem.file", "solver.checkpoint_interval"}
+        local |= {"solver.method"} if self.solver.method == "lbfgs" else set()
         return {
             f"{name}.{key}": msgspec.json.encode(value, order="sorted").decode()
             for name, table in (("problem", self.problem), ("solver", self.solver))

@@ -1,12 +1,13 @@
 """The kinds of model that are fitted to a table. No other package names one."""
 
-from peerd.families.base import Family, Loss, Response, Tally
+from peerd.families.base import Family, Loss, Response, Tally, Totals
 from peerd.families.gaussian import Gaussian
 from peerd.families.logistic import Logistic
 
-__all__ = ["FAMILIES", "Family", "Loss", "Response", "Tally"]
+__all__ = ["FAMILIES", "Family", "Loss", "Response", "Tally", "Totals"]
 
 FAMILIES: dict[str, Family] = {
     "logistic": Logistic(),
-    "ridge": Gaussian(),
+    "ridge": Gaussian(penalised=True),
+    "linear": Gaussian(penalised=False),
 }

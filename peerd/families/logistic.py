@@ -11,8 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from peerd.families.base import Family, Loss, Response, Tally
+from peerd.families.base import Family, Loss, Measures, Response, Tally, Totals
 from peerd.vectors import Vector
+
+# The AUC comes from counts of each class's scores in these bins, which are even in the asinh of a
+# score's distance from the mean. So each is 2% of that distance wide, however strong the model.
+_BINS, _FINEST, _REACH = 1024, 0.01, 10.0
 
 
 def to_classes(rows: Vector) -> Vector:
@@ -39,6 +43,7 @@ class _Binary(Loss):
     steepest = 0.25
 
     def __init__(self, response: Response) -> None:
+        super().__init__(response)
         self._labels = response.target
 
     def value(self, scores: Vector) -> tuple[float, Vector]:
@@ -46,6 +51,17 @@ class _Binary(Loss):
         scores *= signs
         losses = np.logaddexp(0, scores)
         return float(losses.sum()), signs * np.exp(scores - losses)
+
+    def second(self, scores: Vector, rows: slice) -> Vector:
+        odds = np.exp(-np.abs(scores))
+        return np.asarray(odds / (1 + odds) ** 2)[None]
+
+    def sums(self, scores: Vector, centre: float) -> Vector:
+        place = np.arcsinh((scores[0] - centre) / _FINEST) / _REACH
+        bins = np.clip((place + 1) * (_BINS / 2), 0, _BINS - 1).astype(np.intp)
+        counts = np.bincount(bins + _BINS * self._labels, minlength=2 * _BINS)
+        right = np.sum((scores[0] > 0) == self._labels)
+        return np.concatenate([[self.value(scores)[0], right], counts])
 
     def accuracy(self, scores: Vector) -> float:
         return float(np.mean((scores[0] > 0) == self._labels))
@@ -55,6 +71,7 @@ class _Multinomial(Loss):
     steepest = 0.5
 
     def __init__(self, response: Response) -> None:
+        super().__init__(response)
         self.outputs = response.classes - 1
         self._labels, self._each_row = response.target, np.arange(response.target.size)
 
@@ -67,6 +84,17 @@ class _Multinomial(Loss):
         scores /= totals
         scores[self._labels, self._each_row] -= 1
         return float((np.log(totals) - right).sum()), from_classes(scores)
+
+    def second(self, scores: Vector, rows: slice) -> Vector:
+        chances = np.exp(_log_probabilities(to_classes(scores).T)).T
+        # As Σ p(e − p̄)(e − p̄)ᵀ, which keeps its digits where one class is nearly certain.
+        corners = from_classes(np.eye(len(chances)))
+        away = corners.T[:, :, None] - corners @ chances
+        return np.asarray(np.einsum("kar,kbr->abr", away * chances[:, None], away))
+
+    def sums(self, scores: Vector, centre: float) -> Vector:
+        right = np.sum(to_classes(scores).argmax(axis=0) == self._labels)
+        return np.array([self.value(scores)[0], right])
 
     def accuracy(self, scores: Vector) -> float:
         return float(np.mean(to_classes(scores).argmax(axis=0) == self._labels))
@@ -98,7 +126,8 @@ class _Accuracy:
 
 
 class Logistic(Family):
-    classifies = True
+    classifies = penalised = separates = True
+    ratio = "odds ratio"
     typical_curvature = 0.25
 
     def loss(self, response: Response) -> Loss:
@@ -114,6 +143,18 @@ class Logistic(Family):
 
     def expand(self, weights: Vector) -> Vector:
         return to_classes(weights) if len(weights) > 1 else weights
+
+    def contrast(self, weights: Vector) -> Vector:
+        return np.asarray(weights[1:] - weights[0]) if len(weights) > 1 else weights
+
+    def measures(self, totals: Totals) -> Measures:
+        loss, right = totals.sums[:2]
+        scores = {"accuracy": right / totals.rows}
+        if totals.sums.size > 2:
+            first, second = totals.sums[2:].reshape(2, _BINS)
+            below = np.cumsum(first) - first / 2
+            scores["AUC"] = below @ second / (first.sum() * second.sum())
+        return Measures(-loss, 2 * loss, scores)
 
     def shape(self, classes: int) -> tuple[int, ...]:
         return (1 if classes == 2 else classes,)

@@ -20,9 +20,9 @@ from peerd.vectors import Vector
 _ADVICE = "If these are the same, write them the same way at every site"
 _TWO_VALUES = ((0.0, 1.0), (1.0, 2.0), (-1.0, 1.0))
 _GAP_CODES = (-9999.0, -999.0, -99.0, -9.0, -1.0, 99.0, 999.0, 9999.0, 99999.0)
-_LEAST_ROWS, _MOST_SUSPECTS, _MOST_WARNINGS = 5, 2000, 20
-# A ratio from which no further sign is needed. A target's is higher, as rows are sorted by it.
-_FAR, _FAR_TARGET = 9.0, 50.0
+_LEAST_ROWS, _MOST_SUSPECTS, _MOST_WARNINGS = 10, 2000, 20
+# Ratios from which no further sign is needed: for one column, and for one of many or the target.
+_FAR, _VERY_FAR = 9.0, 70.0
 
 
 class _Spread(NamedTuple):
@@ -103,34 +103,32 @@ def _numbers(
         here = _Spread(own.present[index], own.mean[index], ours[index])
         there = _Spread(others.present[index], others.mean[index], theirs[index])
         if target is not None and index == matrix.shape[1]:
-            sign = _other_unit(target, here, there, _FAR_TARGET, is_lone=False)
+            sign = _other_unit(target, here, there, is_lone=False)
         else:
             values = matrix[:, index] if picked is matrix else picked[:, [place]].toarray()
             values = values[~np.isnan(values)]
-            sign = _other_code(values, there) or _other_unit(values, here, there, _FAR, is_lone)
+            sign = _other_code(values, there) or _other_unit(values, here, there, is_lone)
         if sign is not None:
             yield index, sign
 
 
-def _other_unit(
-    values: Vector, here: _Spread, there: _Spread, far: float, is_lone: bool
-) -> str | None:
+def _other_unit(values: Vector, here: _Spread, there: _Spread, is_lone: bool) -> str | None:
     """Another unit multiplies the mean and the deviation alike."""
     if 2 * np.count_nonzero(values) < len(values) or not there.deviation > 0:
         return None
     sizes = [np.hypot(side.mean, side.deviation) for side in (here, there)]
     ratio, shares = sizes[0] / sizes[1], (here.mean / sizes[0], there.mean / sizes[1])
     factor, spread = max(ratio, 1 / ratio), here.deviation / there.deviation
-    if factor >= far:
+    if factor >= (_FAR if is_lone else _VERY_FAR):
         centred = max(map(abs, shares)) < 0.1 + 3 / np.sqrt(min(here.rows, there.rows))
         alike = centred or 2 / 3 < shares[0] / shares[1] < 3 / 2
     else:
         apart = abs(here.mean - there.mean) >= 2 * max(here.deviation, there.deviation)
-        narrow = min(shares) > 0.94 and min(here.rows, there.rows) >= 2 * _LEAST_ROWS
+        narrow = min(shares) > 0.94
         alike = is_lone and factor >= 1.7 and apart and narrow and 0.6 < spread / ratio < 1 / 0.6
     if not alike:
         return None
-    times = f"{float(f'{factor:.1g}' if factor > 70 else f'{factor:.2g}'):g} times"
+    times = f"{float(f'{factor:.1g}' if factor > _VERY_FAR else f'{factor:.2g}'):g} times"
     return (
         f"is about {times} {'larger' if ratio > 1 else 'smaller'} than at the other sites "
         f"together: {here} against {there}. Check that all sites use the same unit"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from peerd.config import Config
-from peerd.data import Shard, read_shard, shard_from_arrays
+from peerd.data import Shard, read_shard, shard_from_arrays, shard_from_frame
 from peerd.errors import InputError
 from peerd.families import FAMILIES
 from peerd.fitting.source import ObjectiveSource, Source
@@ -25,16 +25,21 @@ from peerd.readers.arrays import load_arrays
 def build_source(
     config: Config, peer: int, data: Any, log: Logger, *, split: bool = False
 ) -> Source:
-    """`data` is None for the configured file, a path, a pair of arrays, or an objective.
+    """`data` is None for the configured file; or a path, a frame, two arrays or an objective.
 
     With `split`, the peer takes only its share of the file's rows.
     """
     problem = config.problem
     in_memory = not (data is None or isinstance(data, str | os.PathLike))
-    if in_memory and not isinstance(data, tuple | list):
+    is_frame = not hasattr(data, "value_and_gradient") and hasattr(type(data), "columns")
+    if is_frame and problem.model not in FAMILIES:
+        raise InputError(f"peer {peer}'s data is a data frame, which {problem.model!r} cannot take")
+    if in_memory and not (is_frame or isinstance(data, tuple | list)):
         return ObjectiveSource("custom", lambda: _given(Guarded(data, peer, log)))
-    if in_memory and (len(data) != 2 or ":" in problem.model):
-        raise InputError(f"peer {peer}'s data must be a path, an objective, (X, y) or (B, c)")
+    if in_memory and not is_frame and (len(data) != 2 or ":" in problem.model):
+        raise InputError(
+            f"peer {peer}'s data must be a path, a data frame, an objective, (X, y) or (B, c)"
+        )
     path = None if in_memory else config.data_path(peer) if data is None else Path(data)
     if ":" in problem.model:
         return ObjectiveSource("custom", lambda: _from_factory(config, peer, path, log))
@@ -45,8 +50,10 @@ def build_source(
 
     def read() -> Shard:
         classify = FAMILIES[problem.model].classifies
+        if is_frame:
+            return shard_from_frame(data, problem, classify=classify)
         if path is None:
-            return shard_from_arrays(*data, classify=classify, missing=problem.missing)
+            return shard_from_arrays(*data, classify=classify, table=problem)
         shard = read_shard(path, problem, config.file_options(peer), classify=classify)
         return shard.part(list(config.peers).index(peer), len(config.peers)) if split else shard
 

@@ -9,11 +9,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Literal
 
+from peerd.algorithm.choice import Profile
 from peerd.algorithm.run import Compute
 from peerd.collectives.group import Group
 from peerd.data import Description
 from peerd.fitting.terms import Terms
 from peerd.fitting.usage import Usage
+from peerd.inference.findings import Findings
 from peerd.model import Model
 from peerd.objectives import Objective
 from peerd.objectives.linear import Linear
@@ -51,8 +53,23 @@ class Source(ABC):
     @abstractmethod
     def objective(self, terms: Terms | None) -> Objective: ...
 
+    def profile(self, terms: Terms | None, peers: int) -> Profile | None:
+        """The size of a table's problem."""
+        return None
+
+    async def survey(
+        self, terms: Terms | None, group: Group, compute: Compute, *, is_cheap: bool
+    ) -> Vector | None:
+        """A basis for `Run`. With `is_cheap`, the solver sends Hessians anyway."""
+        return None
+
+    async def conclude(
+        self, terms: Terms | None, x: Vector, group: Group, compute: Compute, *, is_optimum: bool
+    ) -> Findings | None:
+        return None
+
     @abstractmethod
-    def model(self, terms: Terms | None, x: Vector) -> Model: ...
+    def model(self, terms: Terms | None, x: Vector, findings: Findings | None) -> Model: ...
 
     def accuracy(self, terms: Terms | None, x: Vector) -> float | None:
         objective = self.objective(terms)
@@ -73,5 +90,5 @@ class ObjectiveSource(Source):
     def objective(self, terms: Terms | None) -> Objective:
         return self._make()[0]
 
-    def model(self, terms: Terms | None, x: Vector) -> Model:
+    def model(self, terms: Terms | None, x: Vector, findings: Findings | None) -> Model:
         return Model(x, self._kind)

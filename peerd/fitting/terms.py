@@ -1,5 +1,7 @@
 """The record of what the peers agreed on about a table, which checkpoints keep."""
 
+from collections.abc import Sequence
+
 import msgspec
 import numpy as np
 
@@ -30,13 +32,17 @@ class Terms(msgspec.Struct, frozen=True):
     penalty: bytes
     target_mean: float
     moments: Packed | None = None  # pooled, with the target's last; early checkpoints lack them
+    held: tuple[int, ...] = ()  # the reference levels' columns
+    entries: float | None = None  # stored in all peers' matrices
 
     @classmethod
-    def of(cls, schema: Schema, scaling: Scaling, moments: Moments) -> "Terms":
-        mean, multiplier, penalty = map(
-            to_bytes, (scaling.mean, scaling.multiplier, scaling.penalty)
-        )
-        return cls(schema, scaling.rows, mean, multiplier, penalty, scaling.baseline, pack(moments))
+    def of(
+        cls, schema: Schema, scaling: Scaling, moments: Moments, held: Sequence[int], entries: float
+    ) -> "Terms":
+        vectors = map(to_bytes, (scaling.mean, scaling.multiplier, scaling.penalty))
+        mean, multiplier, penalty = vectors
+        known = scaling.baseline, pack(moments), tuple(held), entries
+        return cls(schema, scaling.rows, mean, multiplier, penalty, *known)
 
     def scaling(self) -> Scaling:
         mean, multiplier, penalty = map(from_bytes, (self.mean, self.multiplier, self.penalty))

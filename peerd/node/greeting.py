@@ -4,12 +4,16 @@ import math
 
 import msgspec
 
+from peerd.algorithm.choice import MOST_WEIGHTS
 from peerd.algorithm.methods import Curvature
+from peerd.algorithm.run import FIXED_STEP
 from peerd.collectives.group import Group
+from peerd.config import SolverConfig
 from peerd.data import Description, merge
 from peerd.errors import InputError
 from peerd.node.state import Origin, Snapshot
 from peerd.objectives import Objective
+from peerd.objectives.guarded import Guarded
 from peerd.vectors import to_bytes
 
 
@@ -19,6 +23,7 @@ class Hello(msgspec.Struct, frozen=True, array_like=True):
     description: Description | None
     # For each problem's digest, the most advanced replica: finished, iterations, rounds, holder.
     offers: dict[str, tuple[bool, int, int, int]]
+    wants_lbfgs: bool  # see Config.shared_settings
 
     def merged(self, other: "Hello") -> "Hello":
         ours, theirs = self.origin.settings, other.origin.settings
@@ -37,6 +42,7 @@ class Hello(msgspec.Struct, frozen=True, array_like=True):
             Origin(ours, self.origin.data | other.origin.data),
             self.description and other.description and merge(self.description, other.description),
             offers,
+            self.wants_lbfgs or other.wants_lbfgs,
         )
 
 
@@ -45,33 +51,52 @@ class Shape(msgspec.Struct, frozen=True, array_like=True):
     dimension: int
     curvature: Curvature
     start: tuple[int, bytes] | None  # the initial point of the lowest id that has one
+    has_hessian: bool
 
     @classmethod
-    def of(cls, peer: int, objective: Objective, *, measure: bool, starting: bool) -> "Shape":
-        """L can be as dear as dozens of gradients, so it is taken only with `measure`."""
+    def of(
+        cls, peer: int, objective: Objective, solver: SolverConfig, *, starting: bool
+    ) -> "Shape":
+        """L can be as dear as dozens of gradients, so it is taken only where it sets the step."""
+        measure = solver.method in FIXED_STEP
         smoothness = getattr(objective, "smoothness", None) if measure else None
         convexity = (getattr(objective, "strong_convexity", None) if measure else None) or 0.0
         curvature = Curvature(math.inf if smoothness is None else smoothness, convexity, convexity)
         point = getattr(objective, "initial_point", None) if starting else None
         start = None if point is None else (peer, to_bytes(point))
-        return cls(peer, objective.dimension, curvature, start)
+        # `quadratic` is for studying the methods of low-bit gradients, so `auto` leaves it to them.
+        has_hessian = solver.method == "newton"
+        if isinstance(objective, Guarded) and has_hessian:
+            has_hessian = objective.offers_hessian
+        elif isinstance(objective, Guarded) and solver.method == "auto":
+            has_hessian = objective.dimension <= MOST_WEIGHTS and objective.has_working_hessian()
+        return cls(peer, objective.dimension, curvature, start, has_hessian)
 
     def merged(self, other: "Shape") -> "Shape":
         if self.dimension != other.dimension:
             raise _differ(self.peer, other.peer, "dimension", self.dimension, other.dimension)
         start = min(filter(None, (self.start, other.start)), default=None)
-        return Shape(self.peer, self.dimension, self.curvature.merged(other.curvature), start)
+        curvature, both = (
+            self.curvature.merged(other.curvature),
+            self.has_hessian & other.has_hessian,
+        )
+        return Shape(self.peer, self.dimension, curvature, start, both)
 
 
 async def greet(
-    group: Group, own: Origin, description: Description | None, held: Snapshot | None
+    group: Group,
+    own: Origin,
+    description: Description | None,
+    held: Snapshot | None,
+    wants_lbfgs: bool,
 ) -> tuple[Hello, Snapshot | None]:
     """Compare settings and columns, and fetch the most advanced replica of this problem."""
     offers = {}
     if held is not None:
         rank = held.ending is not None, held.iterations, held.rounds, group.me
         offers[held.origin.digest()] = rank
-    hello = await group.fold(Hello(group.me, own, description, offers), Hello.merged, Hello)
+    hello = Hello(group.me, own, description, offers, wants_lbfgs)
+    hello = await group.fold(hello, Hello.merged, Hello)
     if (best := hello.offers.get(hello.origin.digest())) is None:
         return hello, None
     mine = held if best[-1] == group.me else None

@@ -13,11 +13,8 @@ from collections.abc import Awaitable, Callable, Sequence
 from typing import Literal
 
 import msgspec
-import numpy as np
 
-from peerd.algorithm.loop import descend
-from peerd.algorithm.methods import METHODS, choose_settings, error_bounds, warnings
-from peerd.algorithm.run import Compute, Progress, Round, Run
+from peerd.algorithm.run import Compute, Progress, Round
 from peerd.collectives.group import Group, Notes
 from peerd.collectives.network import Network
 from peerd.collectives.standing import NO_PROBLEM
@@ -26,15 +23,15 @@ from peerd.errors import InputError, PeerdError, PeerLostError
 from peerd.fitting.source import Source
 from peerd.fitting.terms import Terms
 from peerd.log import Logger
-from peerd.node.greeting import Shape, greet
+from peerd.node.greeting import greet
 from peerd.node.ledger import Ledger
 from peerd.node.result import Result
+from peerd.node.solving import Solving
 from peerd.node.state import Checkpoint, Origin, Snapshot
 from peerd.node.store import Store
 from peerd.node.summary import Summary
 from peerd.readers.labels import listing
 from peerd.topology import Graph
-from peerd.vectors import from_bytes
 
 
 class Peer:
@@ -61,6 +58,7 @@ class Peer:
         self._settings = config.shared_settings()
         if config.solver.method == "paper" and not graph.is_complete:  # its answer depends on them
             self._settings["network.edges"] = str(zlib.crc32(repr(graph.edges()).encode()))
+        self._method: str = config.solver.method
         self._origin: Origin | None = None
         self._terms: Terms | None = None
         self._finished: Snapshot | None = None
@@ -109,7 +107,8 @@ class Peer:
             await self._load()
         group = await self.network.assemble()
         own = Origin(self._settings, {self.me: self._source.fingerprint})
-        hello, snapshot = await greet(group, own, self._source.description, self._snapshot())
+        description, wants_lbfgs = self._source.description, self._config.solver.method == "lbfgs"
+        hello, snapshot = await greet(group, own, description, self._snapshot(), wants_lbfgs)
         self._check_origin(hello.origin)
         self._tree = group.tree
         self.network.on_greeted(hello.origin.checksum())
@@ -129,7 +128,9 @@ class Peer:
                     f"epoch {group.epoch}: resuming from iteration {snapshot.iterations}"
                 )
                 terms = snapshot.terms
-            await self._solve(group, terms, snapshot.progress() if snapshot else None)
+            progress = snapshot.progress() if snapshot else None
+            del snapshot  # it holds a replica
+            await self._solve(group, terms, progress, hello.wants_lbfgs)
         await group.pool(Notes())  # everyone has saved the result
 
     async def _load(self) -> None:
@@ -163,8 +164,8 @@ class Peer:
         self._origin = Origin(self._settings, snapshot.origin.data)
         self._terms, self.progress = snapshot.terms, snapshot.progress()
         self.ledger.earlier = checkpoint.account
-        if snapshot.ending is None or not snapshot.origin.stops_like(self._settings):
-            self.progress.ending = None
+        is_other = (snapshot.method, self._config.solver.method) == ("newton", "lbfgs")
+        if snapshot.ending is None or is_other or not snapshot.origin.stops_like(self._settings):
             return
         self._stored, self._finished, self._accuracy = checkpoint, snapshot, checkpoint.accuracy
         self.ledger.freeze(checkpoint.account)
@@ -187,31 +188,21 @@ class Peer:
             self.ledger.thaw()
         self._origin = origin
 
-    async def _solve(self, group: Group, terms: Terms | None, progress: Progress | None) -> None:
-        solver, graph = self._config.solver, self._graph
-        objective = await self._compute(lambda: self._source.objective(terms))
-        self._warn(self._source.review(terms))
-        measure, starting = solver.method != "lbfgs", progress is None
-        own = await self._compute(
-            lambda: Shape.of(self.me, objective, measure=measure, starting=starting)
+    async def _solve(
+        self, group: Group, terms: Terms | None, progress: Progress | None, wants_lbfgs: bool
+    ) -> None:
+        solver, source = self._config.solver, self._source
+        solving = Solving(
+            group, solver, self._graph, source, terms, self._compute, self._log, self._warn
         )
-        shape = await group.fold(own, Shape.merged, Shape)
-        settings = choose_settings(solver, shape.curvature, graph)
-        self._warn(warnings(settings, shape.curvature, graph))
-        if progress is None:
-            start = shape.start
-            progress = Progress(
-                np.zeros(shape.dimension) if start is None else from_bytes(start[1])
-            )
-        self._terms, self.progress = terms, progress
-        run = Run(group, objective, settings, progress, self._compute, self._record)
+        run = await solving.prepare(progress, wants_lbfgs, self._record)
+        self._terms, self.progress, self._method = terms, run.progress, run.settings.method
         self.ledger.follow(run)
-        await descend(METHODS[settings.method](run), progress.x)
+        outcome = await solving.solve(run)
         self.ledger.follow(None)
         snapshot = self._snapshot()
-        assert snapshot is not None and snapshot.gradient_norm is not None
-        bounds = error_bounds(settings, shape.curvature, group.size, snapshot.gradient_norm)
-        await self._finish(msgspec.structs.replace(snapshot, bounds=bounds))
+        assert snapshot is not None
+        await self._finish(msgspec.structs.replace(snapshot, **outcome._asdict()))
 
     async def _finish(self, snapshot: Snapshot) -> None:
         if self._result is not None:
@@ -243,9 +234,12 @@ class Peer:
 
     async def _write_result(self, snapshot: Snapshot) -> Result:
         model = await self._compute(
-            lambda: self._source.model(snapshot.terms, snapshot.progress().x)
+            lambda: self._source.model(snapshot.terms, snapshot.progress().x, snapshot.findings)
         )
         self._warn(await self._compute(lambda: self._source.review(snapshot.terms)))
+        self._warn(snapshot.warnings)
+        # Before `auto`, the default was lbfgs.
+        self._method = snapshot.method or self._method.replace("auto", "lbfgs")
         if model.classes is not None:
             self._log.info(f"classes: {listing([str(label) for label in model.classes])}")
         result = self._summary().finished(snapshot, model, self._accuracy)
@@ -321,6 +315,7 @@ class Peer:
     def _summary(self) -> Summary:
         return Summary(
             self.me,
+            self._method,
             self._config.solver,
             self._graph,
             self._tree,

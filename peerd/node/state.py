@@ -8,6 +8,7 @@ from msgspec.structs import astuple
 
 from peerd.algorithm.run import Ending, Progress
 from peerd.fitting.terms import Terms
+from peerd.inference.findings import Findings
 from peerd.vectors import from_bytes
 
 # Changing these changes where a run ends, not what it solves.
@@ -56,8 +57,11 @@ class Snapshot(msgspec.Struct, frozen=True, kw_only=True):
     loss: float | None
     gradient_norm: float | None
     initial_norm: float | None
-    ending: Ending | None
+    ending: Ending | None = None
     bounds: dict[str, float] | None = None
+    method: str | None = None  # that ended it; early checkpoints do not say
+    findings: Findings | None = None
+    warnings: list[str] = []
 
     @classmethod
     def of(cls, origin: Origin, terms: Terms | None, progress: Progress) -> "Snapshot":

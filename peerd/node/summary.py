@@ -19,6 +19,7 @@ from peerd.topology import Graph, Tree
 @dataclass(frozen=True)
 class Summary:
     peer: int
+    method: str
     solver: SolverConfig
     graph: Graph
     tree: Tree
@@ -44,7 +45,7 @@ class Summary:
             message=message,
             confirmed=self.network.confirmed,
             peer=self.peer,
-            method=self.solver.method,
+            method=self.method,
             iterations=progress.iterations if progress else 0,
             rounds=progress.rounds if progress else 0,
             syncs=progress.syncs if progress else 0,
@@ -55,7 +56,7 @@ class Summary:
             dimension=progress.x.size if progress else None,
             rows=self.usage.rows_used if self.usage else None,
             data=msgspec.to_builtins(self.usage),
-            warnings=[*self.warnings, *getattr(self.network, "warnings", ())],
+            warnings=[*self.warnings, *self.network.warnings],
             accuracy=None,
             bytes_sent={"cheap": account.cheap_bytes, "reliable": account.reliable_bytes},
             seconds={"load": account.load_s, "wait": account.wait_s, "solve": account.solve_s},

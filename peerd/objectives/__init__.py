@@ -9,7 +9,7 @@ from peerd.vectors import Vector
 
 @runtime_checkable
 class Objective(Protocol):
-    """May also have `smoothness` (L_i), `strong_convexity` (ℓ_i) and `initial_point`."""
+    """May also have `smoothness`, `strong_convexity`, `initial_point` and `hessian`."""
 
     @property
     def dimension(self) -> int: ...

@@ -54,6 +54,36 @@ class Guarded:
             )
         return value.item(), gradient
 
+    @property
+    def offers_hessian(self) -> bool:
+        return callable(self._attribute("hessian"))
+
+    def has_working_hessian(self) -> bool:
+        """An objective from before `newton` may mean something else by that name."""
+        start = np.zeros(self.dimension) if self.initial_point is None else self.initial_point
+        try:
+            return self.offers_hessian and bool(
+                self._matrix(self._inner.hessian(start.copy())).size
+            )
+        except Exception:
+            return False
+
+    def hessian(self, x: Vector) -> Vector:
+        with blaming(f"{self._who}'s hessian", NumericalError, self._log):
+            answer = self._inner.hessian(x.copy())
+        return self._matrix(answer)
+
+    def _matrix(self, answer: Any) -> Vector:
+        with contextlib.suppress(TypeError, ValueError):
+            matrix = np.array(
+                answer.toarray() if hasattr(answer, "toarray") else answer, np.float64
+            )
+            if matrix.shape == (self.dimension,) * 2 and np.isfinite(matrix).all():
+                return (matrix + matrix.T) / 2
+        raise NumericalError(
+            f"{self._who}'s hessian must be {self.dimension} × {self.dimension} finite numbers"
+        )
+
     @functools.cached_property
     def smoothness(self) -> float | None:
         return self._constant("smoothness")

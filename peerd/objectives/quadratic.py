@@ -18,6 +18,9 @@ class Quadratic:
         image = self._factor @ x
         return float(image @ image + self._linear @ x), 2 * (image @ self._factor) + self._linear
 
+    def hessian(self, x: Vector) -> Vector:
+        return 2 * (self._factor.T @ self._factor)
+
     @functools.cached_property
     def _curvatures(self) -> Vector:
         return 2 * np.linalg.svd(self._factor, compute_uv=False).astype(np.float64) ** 2

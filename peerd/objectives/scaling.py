@@ -9,6 +9,7 @@ model.
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,8 +71,11 @@ def choose_scaling(
     l2: float,
     standardize: bool,
     target_mean: float = 0.0,
+    held: Sequence[int] = (),
 ) -> Scaling:
+    """The `held` columns' coefficients stay at 0."""
     varies = ~is_constant(rows, mean, scatter)
+    varies[list(held)] = False
     deviation = np.sqrt(scatter[varies] / rows)
     unit = deviation if standardize else np.ones_like(deviation)  # what the penalty measures in
     scale = np.sqrt(np.square(deviation / unit) + l2 / family.typical_curvature)

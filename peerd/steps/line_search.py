@@ -2,11 +2,18 @@
 
 from peerd.steps.base import Trial
 
-_MAX_TRIALS = 30
+MAX_TRIALS = 30
 _DECREASE = 1e-4
-_FLATNESS = 0.9
+FLATNESS = 0.9
 # A rise below this share of the loss may be rounding, and the slopes are believed instead.
 _LOSS_NOISE = 1e-6
+
+
+def falls_enough(trial: Trial) -> bool:
+    rise, before, after, loss_scale = trial
+    # On a quadratic the second test implies the first, and it outlives the loss's digits.
+    is_level = rise <= _LOSS_NOISE * loss_scale and after <= -FLATNESS * before
+    return rise <= _DECREASE * before or is_level
 
 
 class LineSearch:
@@ -19,12 +26,11 @@ class LineSearch:
     def review(self, trial: Trial) -> float:
         rise, before, after, loss_scale = trial
         self._trials += 1
-        if not before < 0 or self._trials > _MAX_TRIALS:
+        if not before < 0 or self._trials > MAX_TRIALS:
             return 0.0
         noise = _LOSS_NOISE * loss_scale
-        # On a quadratic the second test implies the first, and it outlives the loss's digits.
-        if rise <= _DECREASE * before or (rise <= noise and after <= -_FLATNESS * before):
-            if after >= _FLATNESS * before or self._overshot or self._trials == _MAX_TRIALS:
+        if falls_enough(trial):
+            if after >= FLATNESS * before or self._overshot or self._trials == MAX_TRIALS:
                 return 1.0
             # So short a move would measure the codec's error rather than the curvature.
             return min(before / (before - after), 1e3) if after > before else 10.0 * self._trials

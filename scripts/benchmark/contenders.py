@@ -48,7 +48,7 @@ def run_peerd(
         folder = Path(scratch)
         problem = {"data": f"{data}/shard-{{id}}.{workload.suffix}", "l2": workload.l2}
         text = toml_table("[problem]", problem | {"standardize": False})
-        text += toml_table("[solver]", {"tolerance": TOLERANCE} | solver)
+        text += toml_table("[solver]", {"method": "lbfgs", "tolerance": TOLERANCE} | solver)
         text += toml_table("[network]", {"insecure": not encrypted})
         commands = []
         for i, (host, address) in enumerate(zip(bed.hosts, bed.addresses, strict=True)):

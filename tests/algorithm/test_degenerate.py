@@ -6,7 +6,7 @@ import pytest
 from tests.simulator.swarm import Swarm
 from tests.support import problems
 
-METHODS = ["lbfgs", "gd"]
+METHODS = ["newton", "lbfgs", "gd"]
 
 
 @pytest.mark.parametrize("size", [1e-30, 0.3, -7e9, 1e30])

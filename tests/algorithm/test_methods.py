@@ -17,7 +17,8 @@ from tests.simulator.swarm import Swarm
 from tests.support import problems
 from tests.support.problems import relative_error
 
-METHODS = [{"method": "lbfgs"}, {"method": "gd"}, {"method": "paper", "epsilon": 1e-6}]
+LBFGS = {"method": "lbfgs"}
+METHODS = [LBFGS, {"method": "gd"}, {"method": "paper", "epsilon": 1e-6}]
 
 
 def by_label(X, y, peers=4):
@@ -26,7 +27,7 @@ def by_label(X, y, peers=4):
 
 def test_four_bits_on_digits_are_nearly_as_good_as_exact_lbfgs():
     X, y = load_digits(return_X_y=True)
-    result = Swarm(by_label(X, y), {"model": "logistic"}).run().result
+    result = Swarm(by_label(X, y), {"model": "logistic"}, LBFGS).run().result
     _, mean, scatter = column_moments(X)
     family = FAMILIES["logistic"]
     scaling = choose_scaling(family, len(y), mean, scatter, l2=1 / len(y), standardize=True)
@@ -46,7 +47,9 @@ def test_four_bits_on_digits_are_nearly_as_good_as_exact_lbfgs():
 
 def test_the_error_keeps_up_with_a_gradient_that_shrinks_fast():
     shards = by_label(*load_digits(return_X_y=True))
-    result = Swarm(shards, {"model": "logistic", "l2": 0.3}, {"tolerance": 1e-8}).run().result
+    result = (
+        Swarm(shards, {"model": "logistic", "l2": 0.3}, LBFGS | {"tolerance": 1e-8}).run().result
+    )
     assert (result.status, result.syncs) == ("converged", 0)
 
 
@@ -60,11 +63,14 @@ def test_bits_rise_before_the_trigger_fires(bits, error, following):
 
 @pytest.mark.parametrize("layout", [np.array, sparse.csr_array])
 @pytest.mark.parametrize("model", ["logistic", "ridge"])
-def test_badly_scaled_columns_to_1e_10(model, layout):
+@pytest.mark.parametrize("method", ["lbfgs", "newton"])
+def test_badly_scaled_columns_to_1e_10(model, layout, method):
     X, y = load_wine(return_X_y=True)
     X = X * np.geomspace(1e-5, 10, X.shape[1])
     shards = [(layout(part), labels) for part, labels in by_label(X, y)]
-    run = Swarm(shards, {"model": model, "standardize": False}, {"tolerance": 1e-10}).run()
+    run = Swarm(
+        shards, {"model": model, "standardize": False}, {"method": method, "tolerance": 1e-10}
+    ).run()
     coef, intercept = problems.pooled_fit(X, y, model, standardize=False)
     assert run.result.status == "converged"
     assert relative_error(run.result.model.coef * X.std(axis=0), coef * X.std(axis=0)) < 1e-6
@@ -87,11 +93,12 @@ def test_1e_10_is_reached_where_the_loss_never_changes():
     assert relative_error(run.result.model.x, problems.optimum(parts)) < 1e-8
 
 
-def test_missing_values_take_the_pooled_mean():
+@pytest.mark.parametrize("method", ["lbfgs", "newton"])
+def test_missing_values_take_the_pooled_mean(method):
     X, y = load_wine(return_X_y=True)
     X[np.random.default_rng(0).random(X.shape) < 0.1] = np.nan
     X[:, 0] = np.nan
-    run = Swarm(by_label(X, y), {"missing": "mean"}, {"tolerance": 1e-9}).run()
+    run = Swarm(by_label(X, y), {"missing": "mean"}, {"method": method, "tolerance": 1e-9}).run()
     filled = np.where(np.isnan(X[:, 1:]), np.nanmean(X[:, 1:], axis=0), X[:, 1:])
     assert relative_error(run.result.model.coef[:, 1:], problems.pooled_fit(filled, y)[0]) < 1e-6
     assert not run.result.model.coef[:, 0].any()
@@ -179,7 +186,7 @@ def test_real_drift_is_noticed_and_repaired(monkeypatch, method, step):
 
 @pytest.mark.parametrize("load", [load_digits, load_wine])
 def test_a_long_history_does_not_amplify_last_bit_differences(load):
-    shards, solver = by_label(*load(return_X_y=True)), {"tolerance": 1e-10}
+    shards, solver = by_label(*load(return_X_y=True)), LBFGS | {"tolerance": 1e-10}
     calm, unlike = (Swarm(shards, {}, solver, last_bits=on).run().result for on in (False, True))
     assert unlike.status == "converged"
     assert unlike.syncs <= calm.syncs + 2 and unlike.rounds <= 1.1 * calm.rounds

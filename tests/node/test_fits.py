@@ -29,17 +29,19 @@ def write_sorted_shards(folder, X, y):
         np.savetxt(folder / f"shard-{peer}.csv", table, "%.17g", ",", header=header, comments="")
 
 
-@pytest.mark.parametrize("standardize", [True, False])
+@pytest.mark.parametrize(
+    ("method", "standardize"), [("lbfgs", True), ("lbfgs", False), ("auto", False)]
+)
 @pytest.mark.parametrize(
     ("load", "model"),
     [(load_wine, "logistic"), (load_breast_cancer, "logistic"), (load_diabetes, "ridge")],
 )
-def test_the_pooled_fit(site, load, model, standardize):
+def test_the_pooled_fit(site, load, model, method, standardize):
     X, y = load(return_X_y=True)
     X = np.column_stack([X, np.full(len(y), 0.1)])
     write_sorted_shards(site.folder, X, y)
     problem = {"model": model, "data": "shard-{id}.csv", "target": "y", "standardize": standardize}
-    site.configure(4, problem, {"tolerance": 1e-8})
+    site.configure(4, problem, {"method": method, "tolerance": 1e-8})
     site.run()
     saved, (coef, intercept) = site.model(), problems.pooled_fit(X, y, model, None, standardize)
     assert (saved["coef"].shape, saved["intercept"].shape) == (coef.shape, np.shape(intercept))
@@ -51,7 +53,8 @@ def test_the_pooled_fit(site, load, model, standardize):
     assert (result["format"], result["status"]) == (1, "converged")
     assert [line["round"] for line in rounds] == list(range(1, result["rounds"] + 1))
     assert sum(line["sync"] for line in rounds) == result["syncs"]
-    assert min(result["bytes_sent"].values()) > 0
+    assert result["method"] == method.replace("auto", "newton")
+    assert min(result["bytes_sent"].values()) > 0 or method == "auto"
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "gd"])

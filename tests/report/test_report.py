@@ -38,7 +38,8 @@ def finished(tmp_path_factory):
         rows = [f"{rng.normal()},{rng.normal()},{['!', LABEL][i % 2]}\n" for i in range(20)]
         (folder / f"{peer}.csv").write_text(f"{NAME},größe,y\n" + "".join(rows), encoding="utf-8")
     files = [folder / f"{peer}.csv" for peer in range(4)]
-    peerd.run_swarm(files, target="y", topology="ring", bits=1, r=0.01, out=folder / "out")
+    solver = {"method": "lbfgs", "bits": 1, "r": 0.01}
+    peerd.run_swarm(files, target="y", topology="ring", out=folder / "out", **solver)
     return folder / "out"
 
 

@@ -10,8 +10,8 @@ from tests.simulator.links import Cut, Weather
 from tests.simulator.swarm import Crash, Swarm
 from tests.support import problems
 
-# The lengths share no factor, so any 60 seeds in a row cover every combination.
-METHODS = ("lbfgs", "gd", "paper")
+# Any 80 seeds in a row cover every combination.
+METHODS = ("lbfgs", "newton", "gd", "paper")
 KINDS = ("bad network", "last bits", "everything", "crashes")
 TOPOLOGIES = ("mesh", "ring", "line", "star", "random")
 
@@ -20,7 +20,7 @@ EPSILON = 1e-3
 
 
 def describe(seed):
-    return METHODS[seed % 3], KINDS[seed % 4], TOPOLOGIES[seed % 5]
+    return METHODS[seed // 20 % 4], KINDS[seed % 4], TOPOLOGIES[seed % 5]
 
 
 def calm_swarm(seed, rng):
@@ -36,6 +36,12 @@ def calm_swarm(seed, rng):
     }
     solver |= {"epsilon": EPSILON, "zeta": 100.0} if method == "paper" else {}
     solver["bits"] = int(rng.choice([2, 4, 4, 4, 8]))
+    if method == "newton":
+        # The Hessian is sent exactly, in few bits over the tree, or in slices.
+        width = int(rng.choice([3, 50, 75]))
+        shards = [table(rng, 400 // peers + 6 * width, width) for _ in range(peers)]
+        problem = [{}, {"standard_errors": "robust"}, {"model": "linear"}][rng.integers(3)]
+        return Swarm(shards, problem, solver, network, seed=seed)
     if method != "paper" and rng.random() < 0.25:
         # Long enough for slices, and for messages of several chunks.
         shards = [Diagonal(rng, 5000) for _ in range(peers)]
@@ -43,6 +49,11 @@ def calm_swarm(seed, rng):
         dimension = int(rng.integers(1, 13))
         shards = problems.quadratics(peers, dimension, seed, rows=4 * dimension + 4)
     return Swarm(shards, solver=solver, network=network, seed=seed)
+
+
+def table(rng, rows, width):
+    X = rng.normal(rng.normal(size=width) / 4, size=(rows, width))
+    return X, (X[:, 0] - X[:, 1] + rng.logistic(size=rows) > 0).astype(int)
 
 
 class Diagonal:
@@ -152,9 +163,26 @@ def check_faults_fired(kind, fired):
         assert counts.get(fault, 0) >= least, f"too few faults fired: {dict(fired)}"
 
 
+def check_table(swarm):
+    """Newton's next step, as the test computes it, is negligible."""
+    result, (X, y) = swarm.result, map(np.concatenate, zip(*swarm.shards, strict=True))
+    assert (result.status, result.warnings) == ("converged", [])
+    penalty = np.diag([*X.var(axis=0), 0]) * (not swarm.problem)
+    X, x = np.c_[X, np.ones(len(X))], result.model.x
+    mean, weights = X @ x, 1.0
+    if result.model.kind == "logistic":
+        mean = 1 / (1 + np.exp(-mean))
+        weights = mean * (1 - mean)
+    step = np.linalg.solve((X.T * weights) @ X + penalty, X.T @ (mean - y) + penalty @ x)
+    assert np.linalg.norm(step) < 10 * TOLERANCE * np.linalg.norm(x), "not converged"
+    assert (result.model.covariance is None) == (not swarm.problem)
+
+
 def check_answer(swarm):
     """Against the gradient as the test computes it."""
     result = swarm.result
+    if result.method == "newton":
+        return check_table(swarm)
 
     def length(x, weights):
         return np.linalg.norm(

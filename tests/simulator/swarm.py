@@ -10,7 +10,9 @@ from unittest.mock import patch
 import msgspec
 import numpy as np
 
+from peerd.algorithm import whitening
 from peerd.algorithm.run import Local
+from peerd.algorithm.whitening import Whitening
 from peerd.codecs import Rotation
 from peerd.collectives.network import Network
 from peerd.config import parse_config
@@ -24,7 +26,13 @@ from tests.simulator import clock
 from tests.simulator.links import MemoryLinks, Weather, Wires
 
 # Beside the gradient: what goes through an FFT or BLAS, and for good measure a plain step.
-_ROUND_DIFFERENTLY = (Rotation, "backward"), (LbfgsStep, "_correction"), (GradientStep, "propose")
+_ROUND_DIFFERENTLY = [
+    (Rotation, "backward"),
+    (LbfgsStep, "_correction"),
+    (GradientStep, "propose"),
+    (Whitening, "newton_step"),
+    (whitening, "_with_eigenvalues"),
+]
 
 
 @dataclass(frozen=True)
@@ -97,6 +105,15 @@ class Swarm:
             if isinstance(result, Exception):
                 raise result
         assert len({(r.model.x.tobytes(), r.status, r.iterations, r.syncs) for r in results}) == 1
+        assert (
+            len(
+                {
+                    (np.float64(r.model.covariance).tobytes(), repr(r.model.statistics))
+                    for r in results
+                }
+            )
+            == 1
+        )
         return results[0]
 
     async def _main(self):
@@ -141,7 +158,7 @@ class Swarm:
     def _nudge(self, vector):
         """Every entry by the last bits of a typical one, as another order of summation would."""
         self.wires.fired["last bit"] += 1
-        return vector + self._rounding.integers(-2, 3, vector.size) * 2.0**-52 * abs(vector).mean()
+        return vector + self._rounding.integers(-2, 3, vector.shape) * 2.0**-52 * abs(vector).mean()
 
     def _nudged(self, function):
         return lambda *arguments: self._nudge(function(*arguments))

@@ -88,6 +88,12 @@ def random_edges(peers, rng, extra=None):
     return [list(edge) for edge in sorted(edges)]
 
 
+def skewed(X, y, cuts=(0.08, 0.3, 0.55)):
+    """Shards of unequal sizes, sorted by their target, so that some lack whole classes."""
+    ends = [int(cut * len(y)) for cut in cuts]
+    return [(X[rows], y[rows]) for rows in np.split(np.argsort(y, kind="stable"), ends)]
+
+
 def pooled_fit(X, y, model="logistic", l2=None, standardize=True):
     """scikit-learn's coefficients and intercepts, for the original columns."""
     from sklearn.linear_model import LogisticRegression, Ridge

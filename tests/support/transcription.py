@@ -31,3 +31,17 @@ def algorithm(parts, *, step, r, epsilon, max_iterations, edges=None, zeta=0.0):
             x, s = np.tile(x.mean(axis=0), (N, 1)), s + k
         syncs += 1
     return x[0], s, syncs
+
+
+def newton_rounds(X, y, tolerance=1e-6):
+    """The gradients that exact Newton takes for a binary fit with the default penalty."""
+    X = X[:, X.std(axis=0) > 0]
+    Z = np.c_[(X - X.mean(axis=0)) / X.std(axis=0), np.ones(len(y))]
+    penalty, w, lengths = np.diag([1.0] * X.shape[1] + [0.0]), np.zeros(Z.shape[1]), []
+    while True:
+        p = 1 / (1 + np.exp(-Z @ w))
+        gradient = Z.T @ (p - y) + penalty @ w
+        lengths.append(np.linalg.norm(gradient))
+        if lengths[-1] <= tolerance * lengths[0]:
+            return len(lengths)
+        w -= np.linalg.solve((Z.T * (p * (1 - p))) @ Z + penalty, gradient)

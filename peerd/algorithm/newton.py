@@ -1,0 +1,196 @@
+"""`newton`: the paper's two stages, with curvature.
+
+A round is one sum. The change of the Hessian is nearly all of its bytes, so that goes in few bits
+on the cheap channel, its error is measured, and the trigger syncs it exactly when the error is too
+large. The gradient is n numbers beside n²/2 and rides along exactly, which makes the last round
+its own exact check wherever the replicas are equal.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from peerd import triggers
+from peerd.algorithm.course import Course
+from peerd.algorithm.moves import Action, Mover, Sums, digest
+from peerd.algorithm.run import Local, Run
+from peerd.algorithm.settling import Reading, Settling
+from peerd.algorithm.whitening import Whitening
+from peerd.codecs import EXACT, Rotation
+from peerd.collectives.group import Notes
+from peerd.collectives.sums import Total, VectorSum, average
+from peerd.steps import Trial
+from peerd.steps.bracket import Bracket
+from peerd.vectors import Vector, exact_norm, norm
+
+_ROTATION_SEED = b"peerd"
+# Six packets, which a new connection sends at once. For less, a further round would cost more.
+_EXACT_ENTRIES = 1100
+# A Hessian that is off by less than this share still gains two digits a round.
+_HARDLY = 3e-3
+
+
+class _Round(NamedTuple):
+    """What came back beside the Hessian, with the same bits at every peer."""
+
+    sums: Sums
+    gradient: Vector
+    length: float
+    reading: Reading
+    is_shared: bool  # whether the replicas are equal
+
+
+class Newton(Mover):
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self._course, self._search = Course(run), Bracket()
+        self._whitening = Whitening(run.progress.x.size, run.basis)
+        self._settling = Settling(run)
+        rank = self._whitening.rank
+        self._entries = rank * (rank + 1) // 2
+        self._rotation = Rotation(self._entries, _ROTATION_SEED)
+        exact = self._entries <= _EXACT_ENTRIES or run.is_quadratic or run.group.size == 1
+        self._bits = EXACT if exact else run.settings.bits
+        # A least-squares basis comes from the Hessian itself. None sends no Hessian.
+        self._next_bits = None if run.is_quadratic and run.basis is not None else self._bits
+        self._move = np.zeros(run.progress.x.size)
+        self._accepted: _Round | None = None
+        self._staleness = self._sensitivity = math.inf
+        self._afresh = False  # the move under trial came from an exact Hessian
+
+    async def exchange(self, x: Vector) -> Vector:
+        run, bits = self.run, self._next_bits
+        is_round = self.action is not Action.SYNC or self.base is None
+        local, own = await run.evaluate(x), None
+        if bits is not None:
+            own = await run.curvature(x, self._whitening.basis)
+        total, lost = await self._add(own, self._notes(local), bits)
+        told = self._read(total.notes)
+        if not math.isfinite(total.norm + told.length + told.sums.loss):
+            raise run.diverged("the sum of the gradients or Hessians overflowed")
+        if self.accepts(local, told.sums, self._review):
+            if own is not None:
+                error, whole = total.error_estimate, bits == EXACT
+                self._whitening.absorb(own, lost, total.vector, error, whole)
+            self.action = self._decide(local, told, total)
+        else:
+            self._move = self._move * self.factor
+            self.action = Action.RETRY if self.factor else self._give_up_move()
+        if is_round:
+            is_sync = self.action is Action.SYNC
+            run.record(told.sums.loss, told.length, total.error_estimate, bits or EXACT, is_sync)
+        return told.gradient
+
+    async def propose(self, x: Vector, h: Vector) -> Vector:
+        operations = 10.0 * self._whitening.rank**3
+        self._move = await self.run.compute(lambda: self._whitening.newton_step(h), operations)
+        self._search = Bracket()
+        return x + self._move
+
+    async def average(self, x: Vector) -> Vector:
+        assert self._accepted is not None
+        return x if self._accepted.is_shared else (await average(self.run.group, x, Notes()))[0]
+
+    async def stops(self, x: Vector) -> bool:
+        run, told = self.run, self._accepted
+        assert told is not None
+        if self.action is Action.SYNC:
+            run.progress.syncs += 1
+        else:
+            loss, length = (told.sums.loss, told.length) if told.is_shared else await run.check(x)
+            if ending := self._course.ending(self._has_converged(length)):
+                run.unsettled = self._settling.escapes
+                run.finish(x, loss, length, ending)
+                return True
+        self.action, self._next_bits = Action.SYNC, EXACT
+        return False
+
+    def _notes(self, local: Local) -> Notes:
+        whitening, move = self._whitening, self._move
+        # By the move itself: the difference of two points has their rounding, which near the
+        # optimum outweighs the pooled slope.
+        before = 0.0 if self.base is None else float(self.base.gradient @ move)
+        sums = Sums(local.loss, abs(local.loss), local.norm, before, float(local.gradient @ move))
+        stretch = 1.0 if whitening.basis is None else float(np.abs(whitening.basis).max())
+        replica = digest(local.x)
+        return Notes(
+            [*sums, *local.gradient.tolist(), *whitening.whiten(local.gradient).tolist()],
+            [replica, -replica, norm(local.x), stretch, float(whitening.unresolved)],
+        )
+
+    def _read(self, notes: Notes) -> _Round:
+        count, rank = len(Sums._fields), self._whitening.rank
+        sums, gradient = Sums(*notes.sums[:count]), notes.sums[count:-rank]
+        highest, negated, size, stretch, unresolved = notes.maxima
+        previous = math.sqrt(abs(sums.slope_before)) if self.moved else 0.0
+        decrement = exact_norm(notes.sums[-rank:])
+        reading = Reading(decrement, previous, sums.loss_scale, size, stretch, unresolved > 0)
+        return _Round(sums, np.array(gradient), exact_norm(gradient), reading, highest == -negated)
+
+    async def _add(
+        self, own: Vector | None, notes: Notes, bits: int | None
+    ) -> tuple[Total, Vector]:
+        """The total, and what this peer's codes lost of it."""
+        group, rotation = self.run.group, self._rotation
+        if own is None or bits is None:
+            return await VectorSum(group, 0).add(np.empty(0), notes, EXACT), np.empty(0)
+        message = self._whitening.message(own, whole=bits == EXACT)
+        if bits == EXACT:
+            return await VectorSum(group, message.size).add(message, notes, EXACT), np.empty(0)
+        lost = np.zeros(rotation.size)
+        summer = VectorSum(group, rotation.size, once=True)
+        total = await summer.add(rotation.forward(message), notes, bits, lost=lost)
+        return total._replace(vector=rotation.backward(total.vector)), rotation.backward(lost)
+
+    def _review(self, trial: Trial) -> float:
+        return 1.0 if self.run.is_quadratic else self._search.review(trial)
+
+    def _decide(self, local: Local, told: _Round, total: Total) -> Action:
+        course, bits = self._course, self._next_bits
+        self._accepted, self._afresh = told, not self.moved and bits == EXACT
+        course.arrive(local.x, told.sums, told.length, 0.0, counts=self.action is not Action.SYNC)
+        self._settling.observe(told.reading)
+        if self._settling.idles:
+            course.stall()
+        if course.ending(self._has_converged(told.length)):
+            return Action.CONFIRM
+        if course.stalled:
+            self._move, self._next_bits = 0 * self._move, None
+            return Action.REST
+        self._plan_next_hessian(told.reading, total)
+        # As the paper's, with the Hessian for h. Once whitened, its norm is about √n.
+        size = max(total.norm, math.sqrt(self._whitening.rank) * (not told.reading.unresolved))
+        settings, error = self.run.settings, total.error_estimate
+        if bits == self._bits != EXACT:
+            self._bits = triggers.next_bits(bits, settings.bits, error, size, settings.r)
+            self._next_bits = self._next_bits and self._bits
+        return Action.SYNC if triggers.measured_fires(error, size, settings.r) else Action.STEP
+
+    def _plan_next_hessian(self, reading: Reading, total: Total) -> None:
+        """Send none while it hardly changes, judging by what the last move did to it."""
+        spectral = 2 / math.sqrt(self._whitening.rank)
+        if self.run.is_quadratic:
+            is_stale = bool(reading.previous) and (
+                reading.unresolved or reading.decrement > _HARDLY * reading.previous
+            )
+        else:
+            if self._next_bits is not None:
+                self._staleness = spectral * total.error_estimate
+                if reading.previous and self._next_bits != EXACT:
+                    self._sensitivity = spectral * total.norm / reading.previous
+            self._staleness += self._sensitivity * reading.decrement
+            is_stale = not (self._staleness < _HARDLY and self._settling.contracts)
+        self._next_bits = self._bits if is_stale else None
+
+    def _has_converged(self, length: float) -> bool:
+        settling, is_start = self._settling, not self.run.progress.iterations
+        return self._course.is_flat(length) and (settling.settled or settling.escapes or is_start)
+
+    def _give_up_move(self) -> Action:
+        """No length of this move helps: try an exact Hessian, unless that was already tried."""
+        if not self._afresh:
+            return Action.SYNC
+        self._course.stall()
+        self._settling.settled = True  # as far as float64 can tell, if the gradient is flat too
+        return Action.CONFIRM

@@ -1,0 +1,118 @@
+"""The keys of peers.toml as flags."""
+
+import argparse
+from collections.abc import Iterable
+from typing import Any, get_args
+
+import msgspec
+
+from peerd.config import ProblemConfig, SolverConfig
+from peerd.config.schema import MODELS
+from peerd.data import FileOptions
+from peerd.errors import InputError
+from peerd.readers.options import Format
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError("must be NAME=VALUE")
+    return name, value
+
+
+def _boolean(text: str) -> bool:
+    if text not in ("true", "false"):
+        raise argparse.ArgumentTypeError("must be true or false")
+    return text == "true"
+
+
+def add_file_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("how the data file is written (detected unless given)")
+    group.add_argument("--format", choices=get_args(Format), help="csv includes TSV")
+    group.add_argument("--encoding", metavar="NAME", help="such as cp1250 or shift_jis")
+    group.add_argument("--delimiter", metavar="CHAR", help="what separates cells; `tab` for a tab")
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
+    group.add_argument(
+        "--header-row", type=int, metavar="N", help="the row of column names, from 1; 0 for none"
+    )
+    group.add_argument(
+        "--missing-values",
+        action="append",
+        metavar="TEXT",
+        help="what marks a missing value, in place of NA and its like; repeat for several",
+    )
+    group.add_argument(
+        "--case-sensitive",
+        type=_boolean,
+        metavar="true|false",
+        help="whether labels of one file that differ only in case are distinct",
+    )
+    group.add_argument("--index-base", type=int, choices=(0, 1), help="LIBSVM's first index")
+
+
+def file_options(args: argparse.Namespace) -> FileOptions:
+    given = {name: getattr(args, name) for name in FileOptions.__struct_fields__}
+    try:
+        return msgspec.convert(given, FileOptions)
+    except msgspec.ValidationError as error:
+        # argparse has checked the other flags.
+        raise InputError("--header-row counts from 1, or is 0 for no header") from error
+
+
+def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("what to fit").add_argument
+    add("--target", metavar="COLUMN", help="the column to predict")
+    add("--model", metavar="M", help=f"{', '.join(MODELS)} or module:factory (default: logistic)")
+    add("--l2", type=float, help="the penalty (for logistic and ridge by default 1 / all rows)")
+    for name, text in (
+        ("features", "use only this column"),
+        ("drop", "leave this column out"),
+        ("categorical", "one-hot encode this column"),
+    ):
+        add(f"--{name}", action="append", metavar="COLUMN", help=f"{text}; may be repeated")
+    add("--missing", choices=("error", "drop", "mean"), help="what to do with missing values")
+    add("--standardize", type=_boolean, metavar="true|false", help="penalise in standard units")
+    add("--standard-errors", choices=("classical", "robust"), help="fit with no penalty, for these")
+    add(
+        "--reference",
+        type=_pair,
+        action="append",
+        metavar="COLUMN=LEVEL",
+        help="the level that an unpenalised fit holds at 0; may be repeated",
+    )
+    add_file_arguments(parser)
+
+
+def problem_settings(args: argparse.Namespace) -> dict[str, Any]:
+    """Those of the flags above that were given."""
+    names = [name for name in ProblemConfig.__struct_fields__ if name not in ("data", "file")]
+    settings = _given(args, sorted(names, key=lambda name: name != "model"))
+    if "reference" in settings:
+        settings["reference"] = dict(settings["reference"])
+    file = {k: v for k, v in msgspec.structs.asdict(file_options(args)).items() if v is not None}
+    return settings | ({"file": file} if file else {})
+
+
+def add_solver_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("how to fit it: the keys of [solver]").add_argument
+    add("--method", help="auto (default), newton, lbfgs, gd or paper")
+    for name, kind, text in (
+        ("bits", int, "of each coordinate on the cheap channel (default: 4)"),
+        ("tolerance", float, "stop when the gradient is this share of the first (default: 1e-6)"),
+        ("max-iterations", int, "the most steps (default: 10000)"),
+        ("step", float, "the step size of gd and paper"),
+        ("r", float, "the trigger's threshold"),
+        ("epsilon", float, "paper: the bound on a gradient's error"),
+        ("zeta", float, "paper: the bound on a gradient's norm"),
+        ("memory", int, "lbfgs: the pairs kept"),
+        ("checkpoint-interval", float, "seconds between checkpoints (default: 10)"),
+    ):
+        add(f"--{name}", type=kind, metavar="N", help=text)
+
+
+def solver_settings(args: argparse.Namespace) -> dict[str, Any]:
+    return _given(args, SolverConfig.__struct_fields__)
+
+
+def _given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(args, name, None)) is not None}

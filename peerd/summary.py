@@ -1,0 +1,194 @@
+"""The coefficient table."""
+
+import html
+import math
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import Any, Literal
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from peerd.data import Schema
+from peerd.families import Family
+from peerd.text import printable
+from peerd.vectors import Vector
+
+INTERCEPT = "(intercept)"
+
+
+class Statistics(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """About a fit to the rows of all sites. None stands for a figure that is not finite."""
+
+    rows: float
+    l2: float = 0.0
+    standard_errors: Literal["classical", "robust"] | None = None
+    held: tuple[int, ...] = ()  # the features that are reference levels
+    parameters: int = 0
+    log_likelihood: float | None = None
+    deviance: float | None = None
+    aic: float | None = None
+    scores: dict[str, float | None] = {}
+    warnings: list[str] = []
+
+
+class Summary(dict[str, NDArray[Any]]):
+    """The table's columns by name, so `pandas.DataFrame(summary)` works. It prints as a table.
+
+    `statistics` has the figures under it, and `notes` the sentences.
+    """
+
+    def __init__(
+        self,
+        labels: dict[str, Sequence[object]],
+        estimate: Vector,
+        covariance: Vector | None,
+        *,
+        title: str,
+        degrees: float | None,
+        ratio: str | None,
+        statistics: dict[str, float],
+        notes: list[str],
+    ) -> None:
+        """With `degrees` of freedom the tests are t's, and else the normal distribution's."""
+        with np.errstate(all="ignore"):
+            error = estimate * math.nan if covariance is None else np.sqrt(covariance.diagonal())
+            statistic = estimate / error
+        chance, reach = _tails(statistic, degrees)
+        super().__init__(
+            {name: np.array(values) for name, values in labels.items()},
+            estimate=estimate,
+            std_error=error,
+            statistic=statistic,
+            p_value=chance,
+            conf_low=estimate - reach * error,
+            conf_high=estimate + reach * error,
+        )
+        self.title, self.ratio, self.statistics, self.notes = title, ratio, statistics, notes
+        self.has_errors = covariance is not None
+        self._labels, self._test = list(labels), "z" if degrees is None else "t"
+
+    def cells(self) -> list[list[str]]:
+        """The table as text, with its header first."""
+        columns = {name: [str(label) for label in self[name]] for name in self._labels}
+        columns["estimate"] = [_number(value, 6) for value in self["estimate"]]
+        low, high = self["conf_low"], self["conf_high"]
+        if self.has_errors:
+            columns["std. error"] = [_number(value, 4) for value in self["std_error"]]
+            columns[self._test] = [_number(value, 3) for value in self["statistic"]]
+            columns["p"] = ["<1e-300" if p < 1e-300 else _number(p, 2) for p in self["p_value"]]
+            columns["95% interval"] = list(map(_interval, low, high))
+        if self.ratio is not None:
+            with np.errstate(over="ignore"):
+                columns[self.ratio] = [_number(value, 4) for value in np.exp(self["estimate"])]
+                if self.has_errors:
+                    columns["its 95% interval"] = list(map(_interval, np.exp(low), np.exp(high)))
+        return [list(columns), *map(list, zip(*columns.values(), strict=True))]
+
+    def footer(self) -> str:
+        return ", ".join(
+            f"{name} {value:,.10g}" if name == "rows" else f"{name} {_figure(value)}"
+            for name, value in self.statistics.items()
+        )
+
+    def __str__(self) -> str:
+        rows = [[printable(cell) for cell in row] for row in self.cells()]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        sides = [str.ljust] * len(self._labels) + [str.rjust] * len(widths)
+        lines = [
+            "  ".join(
+                pad(cell, width) for pad, cell, width in zip(sides, row, widths, strict=False)
+            )
+            for row in rows
+        ]
+        below = map(printable, filter(None, [self.footer(), *self.notes]))
+        return "\n".join([printable(self.title), "", *lines, "", *below]).rstrip()
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(str(self))}</pre>"
+
+
+def tabulate(
+    family: Family,
+    schema: Schema,
+    weights: Vector,
+    covariance: Vector | None,
+    statistics: Statistics | None,
+    title: str,
+) -> Summary:
+    """`weights` are a saved model's rows, with the intercept first."""
+    names, held = [INTERCEPT, *schema.feature_names()], statistics.held if statistics else ()
+    shown = np.delete(np.arange(len(names)), [1 + index for index in held])
+    estimate, classes = family.contrast(weights)[:, shown], schema.classes or ()
+    labels: dict[str, Sequence[object]] = {"term": [names[at] for at in shown] * len(estimate)}
+    if len(classes) > 2:
+        labels = {"class": [label for label in classes[1:] for _ in shown], **labels}
+    if classes:
+        title += f": {classes[1] if len(classes) == 2 else 'each class'} against {classes[0]}"
+    degrees, figures, notes = None, {}, ["This model was saved without the statistics of its fit."]
+    if statistics is not None:
+        if family.uses_t and statistics.standard_errors == "classical":
+            degrees = statistics.rows - statistics.parameters
+        figures, notes = _figures(statistics), _notes(statistics, [names[1 + at] for at in held])
+    return Summary(
+        labels,
+        estimate.reshape(-1),
+        covariance,
+        title=title,
+        degrees=degrees,
+        ratio=family.ratio,
+        statistics=figures,
+        notes=notes,
+    )
+
+
+def _figures(statistics: Statistics) -> dict[str, float]:
+    figures = {
+        "rows": statistics.rows,
+        "log-likelihood": statistics.log_likelihood,
+        "deviance": statistics.deviance,
+        "AIC": statistics.aic,
+        **statistics.scores,
+    }
+    return {name: math.nan if value is None else value for name, value in figures.items()}
+
+
+def _notes(statistics: Statistics, references: list[str]) -> list[str]:
+    if statistics.l2:
+        notes = [
+            f"The fit is penalised (l2 = {statistics.l2:.3g}), so its estimates are shrunk towards "
+            '0 and have no standard errors. For those, set standard_errors = "classical".'
+        ]
+    elif statistics.standard_errors is None:
+        notes = ["There are no standard errors: the fit did not converge, or was not checked."]
+    else:
+        kind = "robust (HC0)" if statistics.standard_errors == "robust" else "classical"
+        notes = [f"Standard errors are {kind}."]
+    if references:
+        notes.append(f"Reference levels: {', '.join(references)}.")
+    return notes + [f"Warning: {warning}." for warning in statistics.warnings]
+
+
+def _tails(statistic: Vector, degrees: float | None) -> tuple[Vector, float]:
+    """Two-sided p-values, and how many standard errors a 95% interval reaches."""
+    if degrees is None:
+        chances = [math.erfc(abs(value) / math.sqrt(2)) for value in statistic.tolist()]
+        return np.array(chances), NormalDist().inv_cdf(0.975)
+    from scipy.special import stdtr, stdtrit
+
+    return 2 * stdtr(degrees, -np.abs(statistic)), float(stdtrit(degrees, 0.975))
+
+
+def _number(value: float, digits: int) -> str:
+    return "-" if math.isnan(value) else f"{value:#.{digits}g}".rstrip(".")
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.2f}" if 10 <= abs(value) < 1e12 else _number(value, 4)
+
+
+def _interval(low: float, high: float) -> str:
+    return "-" if math.isnan(low) else f"{_number(low, 4)} to {_number(high, 4)}"

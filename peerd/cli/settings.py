@@ -7,7 +7,7 @@ from typing import Any, get_args
 import msgspec
 
 from peerd.config import ProblemConfig, SolverConfig
-from peerd.config.schema import MODELS
+from peerd.config.problem import MODELS
 from peerd.data import FileOptions
 from peerd.errors import InputError
 from peerd.readers.options import Format

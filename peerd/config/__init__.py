@@ -2,7 +2,8 @@
 
 from peerd.config.address import Address
 from peerd.config.loading import load_config, parse_config
-from peerd.config.schema import Config, NetworkConfig, PeerConfig, ProblemConfig, SolverConfig
+from peerd.config.problem import ProblemConfig, SolverConfig
+from peerd.config.schema import Config, NetworkConfig, PeerConfig
 
 __all__ = [
     "Address",

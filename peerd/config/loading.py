@@ -3,7 +3,7 @@
 import difflib
 import re
 import tomllib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +11,11 @@ import msgspec
 from msgspec import inspect
 
 from peerd.config.address import Address
-from peerd.config.schema import MODELS, Config, Document, ProblemConfig
+from peerd.config.problem import check_fit
+from peerd.config.schema import Config, Document
+from peerd.config.suggest import suggestion
 from peerd.data import decode_text
 from peerd.errors import InputError
-from peerd.families import FAMILIES
-from peerd.readers.labels import column_key
 
 
 def load_config(path: Path) -> Config:
@@ -43,13 +43,6 @@ def parse_config(tables: dict[str, Any], path: Path) -> Config:
         raise InputError(f"{path}: {error}") from error
     peers = {peer.id: peer for peer in sorted(document.peer, key=lambda peer: peer.id)}
     return Config(path, document.problem, document.solver, document.network, peers, addresses)
-
-
-def suggestion(word: str, choices: Iterable[str]) -> str:
-    choices = list(choices)
-    if near := difflib.get_close_matches(word.strip().lower(), choices, 1):
-        return f"did you mean {near[0]!r}?"
-    return "the choices are " + ", ".join(choices)
 
 
 def _hint(text: str, error: str) -> str:
@@ -100,35 +93,13 @@ def _explain(message: str) -> str:
 
 
 def _check_settings(document: Document) -> None:
-    problem, solver, network = document.problem, document.solver, document.network
-    if problem.model not in MODELS and ":" not in problem.model:
-        advice = suggestion(problem.model, [*MODELS, "module:factory"])
-        raise InputError(f"problem.model: {problem.model!r} is not a model; {advice}")
-    _check_statistics(problem)
+    check_fit(document.problem, document.solver)
+    network = document.network
     if network.edges is not None and network.topology is not None:
         raise InputError("network.edges and network.topology are both set; keep one")
-    if solver.method == "paper":
-        if solver.epsilon is None:
-            raise InputError("method 'paper' needs solver.epsilon, the bound on a gradient's error")
-        if solver.epsilon == 0 and solver.r and solver.zeta is None:
-            raise InputError("solver.epsilon = 0 needs r = 0, or the trigger would never fire")
     keyless = [peer.id for peer in document.peer if peer.public_key is None]
     if 0 < len(keyless) < len(document.peer):
         raise InputError(f"peer {keyless[0]} has no public_key; give one to every peer or to none")
-
-
-def _check_statistics(problem: ProblemConfig) -> None:
-    for key in ("standard_errors", "reference"):
-        if getattr(problem, key) and problem.model not in FAMILIES:
-            raise InputError(f"problem.{key} is for models of a table, not {problem.model!r}")
-    if problem.standard_errors and problem.l2:
-        raise InputError(
-            f"problem.standard_errors does not go with the penalty l2 = {problem.l2:g}, whose "
-            "estimates are biased towards 0. Remove one of them"
-        )
-    for name in problem.reference:
-        if column_key(name) not in map(column_key, problem.categorical):
-            raise InputError(f"problem.reference names {name!r}, which is not in `categorical`")
 
 
 def _addresses(document: Document) -> dict[int, Address]:

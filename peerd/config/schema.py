@@ -1,57 +1,19 @@
 """The tables and keys of peers.toml."""
 
-import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated
 
 import msgspec
 from msgspec import Meta
 
 from peerd.config.address import Address
-from peerd.data import FileOptions, TableOptions
+from peerd.config.problem import Positive, ProblemConfig, SolverConfig
+from peerd.data import FileOptions
 from peerd.errors import InputError
-from peerd.families import FAMILIES
 from peerd.limits import MAX_PEER_ID, MAX_PEERS
 
-MODELS = (*FAMILIES, "quadratic")
-
-NotNegative = Annotated[float, Meta(ge=0, le=sys.float_info.max)]
-Positive = Annotated[float, Meta(gt=0, le=sys.float_info.max)]
 PeerId = Annotated[int, Meta(ge=0, le=MAX_PEER_ID)]
-
-
-class ProblemConfig(TableOptions, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    model: str = "logistic"
-    data: str | None = None
-    l2: NotNegative | None = None
-    standardize: bool = True
-    standard_errors: Literal["classical", "robust"] | None = None
-    reference: dict[str, str | bool | int | float] = msgspec.field(default_factory=dict)
-    file: FileOptions = FileOptions()
-    options: dict[str, Any] = msgspec.field(default_factory=dict)
-
-    @property
-    def is_penalised(self) -> bool:
-        if self.l2 is not None:
-            return self.l2 > 0
-        return self.standard_errors is None and FAMILIES[self.model].penalised
-
-    def penalty(self, rows: float) -> float:
-        return (self.l2 or 1 / rows) if self.is_penalised else 0.0
-
-
-class SolverConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    method: Literal["auto", "newton", "lbfgs", "gd", "paper"] = "auto"
-    bits: Annotated[int, Meta(ge=1, le=8)] = 4
-    tolerance: NotNegative = 1e-6
-    max_iterations: Annotated[int, Meta(ge=0)] = 10_000
-    step: Positive | None = None
-    r: Annotated[float, Meta(ge=0, lt=1)] | None = None
-    epsilon: NotNegative | None = None
-    zeta: Positive | None = None
-    memory: Annotated[int, Meta(ge=1, le=200)] | None = None
-    checkpoint_interval: Positive = 10.0
 
 
 class NetworkConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

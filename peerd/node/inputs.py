@@ -3,7 +3,7 @@
 import operator
 
 from peerd.config import Config
-from peerd.config.loading import suggestion
+from peerd.config.suggest import suggestion
 from peerd.errors import InputError
 from peerd.fitting.inputs import build_source as build_source
 from peerd.log import Logger

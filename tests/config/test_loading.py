@@ -21,7 +21,7 @@ def test_however_it_was_saved(tmp_path, encoding, newline):
     config, graph = load(tmp_path, (PROBLEM + PEERS).replace("\n", newline), encoding)
     assert config.problem.target == "größe"
     assert config.data_path(3) == tmp_path / "shard-3.csv"
-    assert (config.solver.method, config.solver.bits, config.network.timeout) == ("lbfgs", 4, 300)
+    assert (config.solver.method, config.solver.bits, config.network.timeout) == ("auto", 4, 300)
     assert graph.is_complete
 
 

@@ -72,12 +72,11 @@ def summary(results: Sequence[dict[str, Any]]) -> dict[str, str]:
         "method": first["method"],
         "loss": f"{first['loss']:.9g}",
     }
-    if all(result["accuracy"] is not None for result in results):
-        rows = sum(result["rows"] for result in results)
-        right = sum(result["accuracy"] * result["rows"] for result in results)
+    if scored := [result for result in results if result["accuracy"] is not None]:
+        rows = sum(result["rows"] for result in scored)
+        right = sum(result["accuracy"] * result["rows"] for result in scored)
         lines["accuracy"] = f"{right / rows:.1%} on the {rows:,} training rows"
-    if all(result["data"] for result in results):
-        sites = [msgspec.convert(result["data"], Usage) for result in results]
+    if sites := [msgspec.convert(result["data"], Usage) for result in results if result["data"]]:
         lines["rows"] = str(Usage.total(sites))
     if count := len({text for result in results for text in result["warnings"]}):
         lines["warnings"] = f"{count}, shown above and kept in each peer's result.json"

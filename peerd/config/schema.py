@@ -27,6 +27,7 @@ class PeerConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_field
     id: PeerId
     address: str
     public_key: str | None = None
+    relay: bool = False
     data: str | None = None
     file: FileOptions = FileOptions()
 
@@ -50,6 +51,11 @@ class Config:
     @property
     def folder(self) -> Path:
         return self.path.absolute().parent
+
+    @property
+    def sites(self) -> list[int]:
+        """The peers that have data."""
+        return [peer.id for peer in self.peers.values() if not peer.relay]
 
     def peer(self, peer_id: int) -> PeerConfig:
         if peer_id not in self.peers:

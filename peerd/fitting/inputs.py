@@ -12,6 +12,7 @@ from peerd.config import Config
 from peerd.data import Shard, read_shard, shard_from_arrays, shard_from_frame
 from peerd.errors import InputError
 from peerd.families import FAMILIES
+from peerd.fitting.relay import RelaySource
 from peerd.fitting.source import ObjectiveSource, Source
 from peerd.fitting.table import TableSource
 from peerd.log import Logger
@@ -30,6 +31,13 @@ def build_source(
     With `split`, the peer takes only its share of the file's rows.
     """
     problem = config.problem
+    if config.peer(peer).relay:
+        if data is not None or config.peer(peer).data is not None:
+            raise InputError(
+                f"peer {peer} is a relay, which holds no data, and yet is given some. Remove its "
+                "`data` or --data, or else `relay = true`"
+            )
+        return RelaySource(peer, problem)
     in_memory = not (data is None or isinstance(data, str | os.PathLike))
     is_frame = not hasattr(data, "value_and_gradient") and hasattr(type(data), "columns")
     if is_frame and problem.model not in FAMILIES:

@@ -24,7 +24,7 @@ from peerd.vectors import Vector
 
 
 class Source(ABC):
-    fingerprint: str
+    fingerprint: str | None  # None for a relay
     description: Description | None = None
     rows: int | None = None
     usage: Usage | None = None
@@ -53,7 +53,7 @@ class Source(ABC):
     @abstractmethod
     def objective(self, terms: Terms | None) -> Objective: ...
 
-    def profile(self, terms: Terms | None, peers: int) -> Profile | None:
+    def profile(self, terms: Terms | None, sites: int) -> Profile | None:
         """The size of a table's problem."""
         return None
 

@@ -39,9 +39,12 @@ _UNCHECKED = (
 
 class TableSource(Source):
     def __init__(
-        self, peer: int, problem: ProblemConfig, read: Callable[[], Shard], *, is_site: bool
+        self, peer: int, problem: ProblemConfig, read: Callable[[], Shard] | None, *, is_site: bool
     ) -> None:
-        """A part of one file is no site, and is not compared with the other parts."""
+        """A part of one file is no site, and is not compared with the other parts.
+
+        Without `read`, the table has no rows.
+        """
         self._is_site = is_site
         self._reviewed: list[str] | None = None
         self._peer, self._problem, self._read = peer, problem, read
@@ -53,7 +56,7 @@ class TableSource(Source):
         self._survey: Survey | None = None
 
     def load(self) -> None:
-        if self._shard is None:
+        if self._shard is None and self._read is not None:
             shard = self._read()
             self.fingerprint, self.rows = shard.fingerprint()[:16], shard.rows
             self.description, self._shard = shard.describe(self._peer), shard
@@ -117,14 +120,14 @@ class TableSource(Source):
             self._objective = Linear(matrix, self._family.loss(response), scaling)
         return self._objective
 
-    def profile(self, terms: Terms | None, peers: int) -> Profile:
+    def profile(self, terms: Terms | None, sites: int) -> Profile:
         assert terms is not None
         objective, problem = self.objective(terms), self._problem
         entries = terms.entries or terms.rows * terms.schema.width
         return Profile(
             objective.dimension,
-            rows=terms.rows / peers,
-            entries=entries / peers,
+            rows=terms.rows / sites,
+            entries=entries / sites,
             outputs=objective.loss.outputs,
             is_penalised=problem.is_penalised,
             needs_hessian=problem.standard_errors is not None,
@@ -176,9 +179,10 @@ class TableSource(Source):
         )
 
     def _lay_out(self, schema: Schema) -> tuple[Any, Any]:
-        assert self._shard is not None
         classes = len(schema.classes or ())
         check_dimension((schema.width + 1) * self._family.outputs(classes))
+        if self._shard is None:
+            return np.empty((0, schema.width)), np.empty(0, np.intp if classes else np.float64)
         self._arrays = self._arrays or self._shard.matrix(schema)
         return self._arrays
 

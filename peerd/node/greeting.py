@@ -1,5 +1,6 @@
 """What the peers settle, through the tree, at the start of each epoch."""
 
+import functools
 import math
 
 import msgspec
@@ -31,16 +32,18 @@ class Hello(msgspec.Struct, frozen=True, array_like=True):
             if ours.get(key) != theirs.get(key):
                 values = (settings.get(key, "the default") for settings in (ours, theirs))
                 raise _differ(self.peer, other.peer, key, *values)
-        if (self.description is None) != (other.description is None):
+        both = self.origin.data and other.origin.data  # or one side is all relays
+        if both and (self.description is None) != (other.description is None):
             kinds = ("an objective" if h.description is None else "rows" for h in (self, other))
             raise _differ(self.peer, other.peer, "the kind of data", *kinds)
         offers = dict(self.offers)
         for digest, offer in other.offers.items():
             offers[digest] = max(offer, offers.get(digest, offer))
+        descriptions = [hello.description for hello in (self, other) if hello.description]
         return Hello(
-            self.peer,
+            self.peer if self.origin.data else other.peer,
             Origin(ours, self.origin.data | other.origin.data),
-            self.description and other.description and merge(self.description, other.description),
+            functools.reduce(merge, descriptions) if descriptions else None,
             offers,
             self.wants_lbfgs or other.wants_lbfgs,
         )
@@ -48,7 +51,7 @@ class Hello(msgspec.Struct, frozen=True, array_like=True):
 
 class Shape(msgspec.Struct, frozen=True, array_like=True):
     peer: int
-    dimension: int
+    dimension: int  # 0 for a relay, which goes by the others
     curvature: Curvature
     start: tuple[int, bytes] | None  # the initial point of the lowest id that has one
     has_hessian: bool
@@ -73,6 +76,8 @@ class Shape(msgspec.Struct, frozen=True, array_like=True):
         return cls(peer, objective.dimension, curvature, start, has_hessian)
 
     def merged(self, other: "Shape") -> "Shape":
+        if not (self.dimension and other.dimension):
+            return self if self.dimension else other
         if self.dimension != other.dimension:
             raise _differ(self.peer, other.peer, "dimension", self.dimension, other.dimension)
         start = min(filter(None, (self.start, other.start)), default=None)

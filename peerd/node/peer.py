@@ -106,7 +106,7 @@ class Peer:
         if not self._chores:
             await self._load()
         group = await self.network.assemble()
-        own = Origin(self._settings, {self.me: self._source.fingerprint})
+        own = self._own_origin()
         description, wants_lbfgs = self._source.description, self._config.solver.method == "lbfgs"
         hello, snapshot = await greet(group, own, description, self._snapshot(), wants_lbfgs)
         self._check_origin(hello.origin)
@@ -143,9 +143,8 @@ class Peer:
             self._log.info(f"rows: {usage}")
         if checkpoint is not None:
             snapshot = checkpoint.snapshot
-            own = Origin(self._settings, {self.me: self._source.fingerprint})
-            reason = snapshot.origin.difference(own)
-            if reason is None and snapshot.origin.data.keys() != self._config.peers.keys():
+            reason = snapshot.origin.difference(self._own_origin())
+            if reason is None and snapshot.origin.data.keys() != set(self._config.sites):
                 reason = "the peers have changed"
             if reason is None:
                 self._restore(checkpoint)
@@ -158,6 +157,10 @@ class Peer:
             self.ledger.enter("wait")
         else:
             self._chores.append(asyncio.create_task(self._remember_doubt()))
+
+    def _own_origin(self) -> Origin:
+        fingerprint = self._source.fingerprint
+        return Origin(self._settings, {} if fingerprint is None else {self.me: fingerprint})
 
     def _restore(self, checkpoint: Checkpoint) -> None:
         snapshot = checkpoint.snapshot
@@ -191,9 +194,9 @@ class Peer:
     async def _solve(
         self, group: Group, terms: Terms | None, progress: Progress | None, wants_lbfgs: bool
     ) -> None:
-        solver, source = self._config.solver, self._source
+        solver, sites, source = self._config.solver, len(self._config.sites), self._source
         solving = Solving(
-            group, solver, self._graph, source, terms, self._compute, self._log, self._warn
+            group, solver, self._graph, sites, source, terms, self._compute, self._log, self._warn
         )
         run = await solving.prepare(progress, wants_lbfgs, self._record)
         self._terms, self.progress, self._method = terms, run.progress, run.settings.method

@@ -18,6 +18,7 @@ from peerd.algorithm.run import FIXED_STEP, Compute, Ending, Progress, Round, Ru
 from peerd.collectives.group import Group
 from peerd.config import SolverConfig
 from peerd.errors import InputError
+from peerd.fitting.relay import Nothing
 from peerd.fitting.source import Source
 from peerd.fitting.terms import Terms
 from peerd.inference.findings import UNSETTLED, Findings
@@ -44,6 +45,7 @@ class Solving:
     group: Group
     solver: SolverConfig
     graph: Graph
+    sites: int
     source: Source
     terms: Terms | None
     compute: Compute
@@ -56,12 +58,14 @@ class Solving:
         group, source, terms, solver = self.group, self.source, self.terms, self.solver
         objective = await self.compute(lambda: source.objective(terms))
         self.warn(source.review(terms))
+        is_known = terms is not None and solver.method not in FIXED_STEP  # to all, from the terms
+        own = objective if is_known or source.fingerprint else Nothing()
         shape = await self.compute(
-            lambda: Shape.of(group.me, objective, solver, starting=progress is None)
+            lambda: Shape.of(group.me, own, solver, starting=progress is None)
         )
-        if terms is None or solver.method in FIXED_STEP:  # else all know it already
+        if not is_known:
             shape = await group.fold(shape, Shape.merged, Shape)
-        profile = source.profile(terms, group.size) or Profile(shape.dimension, shape.has_hessian)
+        profile = source.profile(terms, self.sites) or Profile(shape.dimension, shape.has_hessian)
         method, reason = choose_method(solver, profile, wants_lbfgs)
         self.log.info(f"method: {method}" + (f", since {reason}" if reason else ""))
         if method == "newton" and not profile.has_hessian:

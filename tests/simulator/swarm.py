@@ -67,7 +67,7 @@ class MemoryStore(Store):
 class Swarm:
     """After `run`, `outcomes` has each peer's Result, or the error that it raised."""
 
-    shards: list
+    shards: list  # None for a relay
     problem: dict = field(default_factory=lambda: {"model": "quadratic"})
     solver: dict = field(default_factory=dict)
     network: dict = field(default_factory=dict)
@@ -85,6 +85,8 @@ class Swarm:
         self.ids = list(range(1, len(self.shards) + 1))
         tables = {"problem": self.problem, "solver": self.solver, "network": self.network}
         peers = [{"id": i, "address": f"127.0.0.1:{2 * i}"} for i in self.ids]
+        for peer, shard in zip(peers, self.shards, strict=True):
+            peer |= {"relay": True} if shard is None else {}
         self.config = parse_config({**tables, "peer": peers}, Path("simulated"))
         self.graph = build_graph(self.config, get_logger())
         self.rounds = {peer: [] for peer in self.ids}

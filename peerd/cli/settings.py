@@ -48,6 +48,13 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
         help="whether labels of one file that differ only in case are distinct",
     )
     group.add_argument("--index-base", type=int, choices=(0, 1), help="LIBSVM's first index")
+    group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook to read")
+    group.add_argument(
+        "--value-labels",
+        type=_boolean,
+        metavar="true|false",
+        help="whether SPSS's and Stata's categories are read as their labels, or as their codes",
+    )
 
 
 def file_options(args: argparse.Namespace) -> FileOptions:

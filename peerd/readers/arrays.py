@@ -20,8 +20,6 @@ def load_arrays(path: Path, wanted: Sequence[str]) -> dict[str, NDArray[Any]]:
     """Those of the `wanted` arrays that an .npz file holds. Nothing is ever unpickled."""
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            if "[Content_Types].xml" in archive:
-                raise InputError(f"{path} is an Excel workbook. Save the sheet as CSV")
             return {name: np.asarray(archive[name]) for name in wanted if name in archive}
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from error

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 import msgspec
 
 Missing = Literal["error", "drop", "mean"]
-Format = Literal["csv", "parquet", "libsvm", "npz"]
+Format = Literal["csv", "parquet", "libsvm", "npz", "xlsx", "sav", "dta", "sas7bdat", "xpt"]
 
 MISSING_VALUES = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N", "?")
 
@@ -33,6 +33,8 @@ class FileOptions(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fiel
     missing_values: tuple[str, ...] | None = None
     case_sensitive: bool | None = None
     index_base: Literal[0, 1] | None = None
+    sheet: str | None = None
+    value_labels: bool | None = None
 
     def missing_cells(self) -> frozenset[str]:
         """The spellings of a missing value; an empty cell is always one."""

@@ -1,0 +1,151 @@
+"""The files of SPSS, Stata and SAS, through ReadStat."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from peerd.errors import InputError
+from peerd.readers import apart, typed
+from peerd.readers.batch import Batch, Selection, Source
+from peerd.readers.cells import CellReader, Mixed, numeric_columns, used_columns
+from peerd.readers.labels import canonical, is_number, tidy
+from peerd.readers.options import FileOptions, setting
+
+_KINDS = {
+    "sav": "an SPSS file",
+    "dta": "a Stata file",
+    "sas7bdat": "a SAS file",
+    "xpt": "a SAS transport file",
+}
+_DAY = 86400
+_FROM_1582, _FROM_1960 = -141428 * _DAY, -3653 * _DAY
+# Only its display format shows that a number is a time, and the library knows too few of them.
+# Each has the seconds in its unit, and its start in seconds since 1970, or None for a duration.
+_SAS_TIMES = (
+    (r"DATETIME|DATEAMPM|MDYAMPM|NLDATM.*|DT[A-Z]+|([BE]|IS)8601D[NTXZ]", 1, _FROM_1960),
+    (r"TIME|TIMEAMPM|TOD|HHMM|HOUR|MMSS|NLTIME|([BE]|IS)8601(T[MXZ]|LZ)", 1, None),
+    (
+        r"DATE|NLDATE.*|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|MONYY|YYMON|JULIAN|YEAR"
+        r"|WEEKDAT[EX]|WORDDAT[EX]|EURDF(DD|DE|MY)|([BE]|IS)8601DA",
+        _DAY,
+        _FROM_1960,
+    ),
+)
+_TIMES = {
+    "sav": (
+        (r"[AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR", 1, _FROM_1582),
+        (r"[DM]?TIME", 1, None),
+    ),
+    "dta": ((r"%-?T?D.*", _DAY, _FROM_1960), (r"%-?TC.*", 0.001, _FROM_1960)),
+    "sas7bdat": _SAS_TIMES,
+    "xpt": _SAS_TIMES,
+}
+
+
+class PackageSource(Source):
+    def __init__(self, path: Path, file: FileOptions, format: str) -> None:
+        super().__init__(str(path))
+        self._path, self._file, self._format = path, file, format
+        self._variables = self._parse("variables")
+        self.columns = [tidy(name or "") for name in self._variables["names"]]
+        # A transport file does not say how many rows it has, but it comes in cards of 80 bytes.
+        if not self.columns or (format == "xpt" and path.stat().st_size % 80):
+            raise self._damaged()
+
+    def _damaged(self) -> InputError:
+        return InputError(f"{self.name} is damaged, cut short or not {_KINDS[self._format]}")
+
+    def _parse(self, task: str, **arguments: Any) -> Any:
+        def parse(encoding: str | None) -> Any:
+            kind = _KINDS[self._format]
+            return apart.parse(
+                self._path, kind, task, format=self._format, encoding=encoding, **arguments
+            )
+
+        try:
+            return parse(None)  # what the file says outranks a setting that all sites may share
+        except InputError as error:
+            if not re.search("encoding|codec|character set", str(error).removeprefix(self.name)):
+                raise
+        if self._file.encoding is None:
+            raise InputError(
+                f"{self.name} is damaged, or does not say how its text is encoded. Name its code "
+                f"page; that of Western Europe is {setting('encoding', 'cp1252')}"
+            )
+        return parse(self._file.encoding)
+
+    def batches(self, selection: Selection) -> Iterator[Batch]:
+        indices, numeric = used_columns(selection), set(numeric_columns(selection))
+        columns, rows = {}, 0
+        for index, found in zip(indices, self._parse("columns", indices=indices), strict=True):
+            column = self._typed(found, index)
+            rows = len(column)
+            if (self._variables["rows"] or 0) > 0 and rows != self._variables["rows"]:
+                raise self._damaged()
+            if found["labels"] and self._file.value_labels is not False:
+                column = self._labelled(column, found["labels"], index, index in numeric)
+            columns[index] = column
+        if rows:
+            cells = CellReader(self, self._file, point_is_likely=True)
+            yield cells.batch(columns, selection, np.arange(1, rows + 1))
+
+    def _typed(self, found: dict[str, Any], index: int) -> Any:
+        if found["storage"] == "string":
+            return pa.array(found["values"], pa.string())
+        values = np.frombuffer(found["values"], np.float64)
+        shown = found["shown"].upper().rstrip("0123456789.")
+        for pattern, unit, start in _TIMES[self._format]:
+            if re.fullmatch(pattern, shown):
+                absent = np.isnan(values)
+                if not (np.abs(values[~absent]) < 1e12 / unit).all():
+                    raise InputError(f"{self.column(index)} has a date or time out of range")
+                ticks = np.round((np.where(absent, 0, values) * unit + (start or 0)) * 1e6)
+                kind = pa.duration("us") if start is None else pa.timestamp("us")
+                return pa.array(ticks.astype(np.int64), kind, mask=absent)
+        if re.match("%-?T[WMQHB]", shown):
+            self.warn(
+                f"{self.column(index)} holds periods, which are read as their count since 1960. "
+                "Convert them if another site has them as text or dates"
+            )
+        return pa.array(values.astype(np.float32) if found["storage"] == "float" else values)
+
+    def _labelled(self, column: Any, pairs: list[list[Any]], index: int, numeric: bool) -> Any:
+        """The column with its value labels in place of its codes, as far as that makes sense."""
+        is_text = pa.types.is_string(column.type)
+        encoded = (column if is_text else typed.texts(column)).dictionary_encode()
+        key = tidy if is_text else canonical
+        codes = [key(code) for code in encoded.dictionary.to_pylist()]
+        given = {key(str(code)): tidy(text) for code, text in pairs if text and tidy(text)}
+        # Two codes stay two, even where they share a label.
+        uses = Counter([*given.values(), *(code for code in codes if code not in given)])
+        labels = [given.get(code) for code in codes]
+        if not any(labels):
+            return column
+        if numeric:
+            if all(label and is_number(label) for label in labels):  # as pandas saves categories
+                return pa.array([float(label or "") for label in labels]).take(encoded.indices)
+            self.warn(
+                f"{self.column(index)} has value labels, but its codes are used as amounts. If "
+                "they are categories, list it in `categorical`; declare any that mean missing"
+            )
+            return column
+        labels = [
+            f"{label} ({code})" if label and uses[label] > 1 else label
+            for label, code in zip(labels, codes, strict=True)
+        ]
+        if not is_text:  # `missing_values` may name a code
+            marks = {canonical(mark) for mark in self._file.missing_cells()}
+            labels = [None if code in marks else x for x, code in zip(labels, codes, strict=True)]
+        rest = [None if label else code for label, code in zip(labels, codes, strict=True)]
+
+        def spread(cells: list[str | None]) -> Any:
+            return pa.array(cells, pa.string()).take(encoded.indices)
+
+        if is_text:
+            return spread([label or code for label, code in zip(labels, codes, strict=True)])
+        return Mixed(spread(labels), spread(rest))

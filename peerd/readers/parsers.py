@@ -1,0 +1,142 @@
+"""The script that `apart.py` runs: a file on standard input, MessagePack on standard output.
+
+It imports nothing of peerd, so that it starts quickly.
+"""
+
+import contextlib
+import datetime
+import json
+import os
+import posixpath
+import re
+import resource
+import sys
+import zipfile
+from typing import IO, Any
+from xml.etree import ElementTree
+
+import msgspec
+
+
+def sheets(file: IO[bytes], rows: int) -> list[tuple[str, bool, list[list[Any]]]]:
+    """Each worksheet's name, whether it is visible, and its first rows."""
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    book = CalamineWorkbook.from_filelike(file)
+    return [
+        (sheet.name, sheet.visible == SheetVisibleEnum.Visible, _rows(book, sheet.name, rows))
+        for sheet in book.sheets_metadata
+        if sheet.typ == SheetTypeEnum.WorkSheet
+    ]
+
+
+def sheet(file: IO[bytes], name: str) -> list[list[Any]]:
+    """All rows. A cell is text, a number, a truth value, ["date", text] or ["span", seconds]."""
+    from python_calamine import CalamineWorkbook
+
+    rows = _rows(CalamineWorkbook.from_filelike(file), name, None)
+    for row, column, text in _error_cells(file, name):
+        if row < len(rows) and column < len(rows[row]):
+            rows[row][column] = text
+    return rows
+
+
+def _rows(book: Any, name: str, count: int | None) -> list[list[Any]]:
+    rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False, nrows=count)
+    return [[c if isinstance(c, str | float | int) else _timed(c) for c in row] for row in rows]
+
+
+def _timed(cell: Any) -> tuple[str, str | float]:
+    if isinstance(cell, datetime.date):
+        return "date", str(cell)
+    if isinstance(cell, datetime.time):  # which is what a duration under a day may be shown as
+        cell = datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
+    return "span", cell.total_seconds()
+
+
+def _error_cells(file: IO[bytes], name: str) -> list[tuple[int, int, str]]:
+    """The cells of an .xlsx sheet that hold an error, which calamine gives as empty.
+
+    Reading the whole sheet also tests its checksum.
+    """
+    if not zipfile.is_zipfile(file):
+        return []
+    with zipfile.ZipFile(file) as archive:
+        if "xl/workbook.xml" not in archive.namelist():
+            return []
+        book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
+        entry = next(node for node in book.iterfind(".//{*}sheet") if node.get("name") == name)
+        link = next(value for key, value in entry.items() if key.endswith("}id"))
+        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        target = next(node.attrib["Target"] for node in links if node.get("Id") == link)
+        xml = archive.read(posixpath.normpath(posixpath.join("/xl", target)).lstrip("/"))
+    if not re.search(rb"""t=["']e["']""", xml):
+        return []
+    found = []
+    for cell in ElementTree.fromstring(xml).iterfind(".//{*}c[@t='e']"):
+        if place := re.fullmatch(r"([A-Z]+)(\d+)", cell.get("r", "")):
+            column = sum((ord(letter) - 64) * 26**k for k, letter in enumerate(place[1][::-1]))
+            found.append((int(place[2]) - 1, column - 1, cell.findtext("{*}v") or "#VALUE!"))
+    return found
+
+
+def _read(file: IO[bytes], format: str, **options: Any) -> tuple[Any, Any]:
+    import pyreadstat
+
+    read = getattr(pyreadstat, "read_xport" if format == "xpt" else f"read_{format}")
+    file.seek(0)
+    data, meta = read(file, output_format="dict", disable_datetime_conversion=True, **options)
+    return data, meta
+
+
+def variables(file: IO[bytes], format: str, encoding: str | None) -> dict[str, Any]:
+    """What a statistics package's file says of its rows and columns."""
+    meta = _read(file, format, encoding=encoding, metadataonly=True)[1]
+    return {"rows": meta.number_rows, "names": meta.column_names}
+
+
+def columns(
+    file: IO[bytes], format: str, encoding: str | None, indices: list[int]
+) -> list[dict[str, Any]]:
+    """These columns: text as a list, and numbers as float64 with NaN for any kind of missing."""
+    import numpy as np
+
+    every = variables(file, format, encoding)["names"]
+    names = [every[index] for index in indices]
+    data, meta = _read(file, format, encoding=encoding, usecols=names)
+    found = []
+    for name in names:
+        storage, values = meta.readstat_variable_types[name], data.pop(name)
+        if storage == "string":
+            values = [value if isinstance(value, str) else None for value in values]
+        else:
+            values = np.array(values, np.float64).tobytes()
+        labels = meta.variable_value_labels.get(name, {})
+        shown = meta.original_variable_types.get(name) or ""
+        found.append(
+            {"values": values, "storage": storage, "shown": shown, "labels": [*labels.items()]}
+        )
+    return found
+
+
+def main() -> None:
+    with contextlib.suppress(ValueError, OSError):  # where the limit is lower already, or unknown
+        limit = 2**31 + 2000 * os.fstat(0).st_size
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
+    tasks: dict[str, Any] = {task.__name__: task for task in (sheets, sheet, variables, columns)}
+    # A library's own messages must not get among the answer.
+    out, _ = os.fdopen(os.dup(1), "wb"), os.dup2(2, 1)
+    try:
+        with open(0, "rb") as file:
+            answer = ["done", tasks[sys.argv[1]](file, **json.loads(sys.argv[2]))]
+    except ImportError as error:
+        answer = ["absent", str(error)]
+    except Exception as error:
+        answer = ["failed", ascii(str(error) or type(error).__name__)[1:-1][:200]]
+    with out:
+        out.write(msgspec.msgpack.encode(answer))
+
+
+if __name__ == "__main__":
+    main()

@@ -9,7 +9,7 @@ from peerd.cli.main import COMMANDS, main
 
 # Libraries load first, or they would look for Windows' own modules.
 WINDOWS = """
-import asyncio, signal, sys, msgspec, numpy, structlog, zmq
+import asyncio, shutil, signal, subprocess, sys, tempfile, msgspec, numpy, structlog, zmq
 sys.platform = "win32"
 sys.modules.update(dict.fromkeys(["fcntl", "resource", "termios", "pwd", "grp"]))
 del signal.SIGHUP, signal.SIGPIPE, signal.SIGKILL, signal.SIGTTOU

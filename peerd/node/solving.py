@@ -1,7 +1,6 @@
 """One epoch's fit, from what the peers have agreed on to what they have found."""
 
 import os
-import resource
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,8 +23,12 @@ from peerd.fitting.terms import Terms
 from peerd.inference.findings import UNSETTLED, Findings
 from peerd.log import Logger
 from peerd.node.greeting import Shape
+from peerd.system import is_unix
 from peerd.topology import Graph
 from peerd.vectors import from_bytes
+
+if is_unix():
+    import resource
 
 _HESSIANS_HELD = 16  # at the peak, with LAPACK's work space and the messages
 

@@ -67,6 +67,13 @@ def texts(column: Any) -> Any:
         scale = 10**9 // _PER_SECOND[kind.unit]
         ticks = column.cast(pa.int64()).to_pylist()
         return pa.array([t if t is None else span_text(t * scale) for t in ticks], pa.string())
+    if pa.types.is_timestamp(kind) and (kind.tz or "").startswith(("+", "-")):
+        # Older Arrows know zones by name only.
+        zone = kind.tz.replace(":", "").ljust(5, "0")
+        minutes = int(zone[0] + "1") * (60 * int(zone[1:3]) + int(zone[3:]))
+        ticks = pc.add(column.cast(pa.int64()), 60 * minutes * _PER_SECOND[kind.unit])
+        local = ticks.cast(pa.timestamp(kind.unit)).cast(pa.string())
+        return pc.binary_join_element_wise(local, zone, "")
     if pa.types.is_float16(kind):
         values = column.to_numpy(zero_copy_only=False)
         return pa.array(values.astype(str), pa.string(), mask=np.isnan(values))

@@ -7,7 +7,6 @@ cannot start. So the way to find out is to try opening some.
 import contextlib
 import errno
 import os
-import resource
 import sys
 from collections.abc import Iterator
 
@@ -15,6 +14,10 @@ import zmq
 
 from peerd.errors import InputError
 from peerd.files import advice_for
+from peerd.system import is_unix
+
+if is_unix():
+    import resource
 
 # Every ZeroMQ socket and thread has a mailbox: an eventfd on Linux, a pair of sockets elsewhere.
 _MAILBOX = 1 if sys.platform == "linux" else 2

@@ -17,6 +17,7 @@ from peerd.cli.signals import on_stop_signal
 from peerd.config import Address, Config, load_config
 from peerd.errors import PeerdError
 from peerd.log import Logger, get_logger
+from peerd.model import Model
 from peerd.node.daemon import Site, open_peer
 from peerd.node.descriptors import allow_many_files as allow_many_files
 from peerd.node.peer import Peer
@@ -99,7 +100,16 @@ async def _serve(config: Config, args: argparse.Namespace, log: Logger) -> int:
     result = life.result()
     message = f"{result.message}; the model is {args.out / f'peer-{args.id}' / 'model.npz'}"
     (log.error if result.exit_code else log.info)(message, status=result.status)
+    if result.model is not None and args.log_format == "text" and not args.launched:
+        _show_table(result.model)
     return result.exit_code
+
+
+def _show_table(model: Model) -> None:
+    from peerd.cli.display import short_table
+
+    if (table := short_table(model)) is not None:
+        print(table)
 
 
 def _report_failure(display: asyncio.Task[None], log: Logger) -> None:

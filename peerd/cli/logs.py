@@ -2,16 +2,10 @@
 
 import logging
 import sys
-import unicodedata
 from collections.abc import MutableMapping
 from typing import Any
 
-
-def printable(text: str) -> str:
-    """Escape control characters, so that a user's text forges no line and steers no terminal."""
-    return "".join(
-        repr(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") else c for c in text
-    )
+from peerd.text import printable as printable
 
 
 def render_line(event: MutableMapping[str, Any]) -> str:

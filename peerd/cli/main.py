@@ -22,6 +22,7 @@ COMMANDS = {
     "keygen": "make one site's key, and print its public half",
     "check": "test a peer's configuration, data, key and connections",
     "status": "show what a running peer is doing",
+    "summary": "print a model's coefficient table",
     "predict": "apply a model to the rows of a file",
     "report": "write an HTML page about a run",
 }

@@ -1,31 +1,30 @@
 """A fitted model: saved, loaded and applied to new rows."""
 
 import os
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from peerd.data import FileOptions, Matrix, Schema, TableOptions
-from peerd.data.prediction import Prepared, prepare, prepare_file
+from peerd.data import FileOptions, Schema, TableOptions
 from peerd.errors import InputError
-from peerd.families import FAMILIES, Family
+from peerd.families import FAMILIES
 from peerd.files import replacing
-from peerd.readers.arrays import ArraySource, load_arrays
-from peerd.readers.batch import not_finite
+from peerd.prediction import Extras, Predictor
+from peerd.readers.arrays import load_arrays
 from peerd.summary import Statistics, Summary, tabulate
 from peerd.vectors import Vector
 
 T = TypeVar("T")
 
 FORMAT = 2
-# These are still written as format 1, so that earlier releases go on opening them.
+# These are written as format 1 wherever a reader of that would predict rightly from them.
 _FIRST_KINDS = ("logistic", "ridge", "quadratic", "custom")
 _WITHOUT_TABLE = ("quadratic", "custom")
+_NO_EXTRAS = Extras()
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +45,12 @@ class Model:
     table: TableOptions | None = field(default=None, repr=False)
     covariance: Vector | None = field(default=None, repr=False)
     statistics: Statistics | None = field(default=None, repr=False)
+    extras: Extras = field(default=_NO_EXTRAS, repr=False)
 
     @property
     def features(self) -> list[str] | None:
         """The name of each column of `coef`."""
-        return None if self.schema is None else self.schema.feature_names()
+        return None if self.schema is None else self.extras.feature_names(self.schema)
 
     @property
     def classes(self) -> NDArray[Any] | None:
@@ -62,7 +62,7 @@ class Model:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an .npz file that NumPy opens without pickle."""
         arrays: dict[str, Any] = {
-            "format": 1 if self.kind in _FIRST_KINDS else FORMAT,
+            "format": 1 if self.kind in _FIRST_KINDS and not self.extras.changes_scores else FORMAT,
             "kind": self.kind,
             "x": self.x,
             "coef": self.coef,
@@ -74,6 +74,8 @@ class Model:
         }
         if self.statistics is not None:
             arrays["statistics"] = msgspec.json.encode(self.statistics).decode()
+        if self.extras != _NO_EXTRAS:
+            arrays["extras"] = msgspec.json.encode(self.extras).decode()
         if self.schema is not None:
             arrays["schema"] = msgspec.json.encode(self.schema).decode()
         if self.table is not None:
@@ -89,7 +91,7 @@ class Model:
         if path.is_dir():
             raise InputError(f"{path} is a folder; name a peer's model.npz in it")
         names = ("format", "kind", "x", "coef", "intercept", "fill", "schema", "table")
-        arrays = load_arrays(path, (*names, "covariance", "statistics"))
+        arrays = load_arrays(path, (*names, "covariance", "statistics", "extras"))
         if "format" not in arrays:
             raise InputError(f"{path} is not a model saved by peerd")
         try:
@@ -108,6 +110,7 @@ class Model:
                 _decoded(arrays.get("table"), TableOptions),
                 arrays.get("covariance"),
                 _decoded(arrays.get("statistics"), Statistics),
+                _decoded(arrays.get("extras"), Extras) or _NO_EXTRAS,
             )
             model._check()
         except (KeyError, TypeError, ValueError, msgspec.DecodeError) as error:
@@ -121,7 +124,8 @@ class Model:
             raise ValueError(f"{self.kind!r} is no kind of model")
         if self.schema is None or bool(self.schema.classes) != family.classifies:
             raise ValueError("its schema is missing, or is for another kind of model")
-        outputs, width = family.shape(len(self.schema.classes or ())), self.schema.width
+        outputs = family.shape(len(self.schema.classes or ()))
+        width = self.schema.width + len(self.extras.sites)
         shapes = {"coef": (*outputs, width), "intercept": outputs}
         if self.fill is not None:
             shapes["fill"] = (width,)
@@ -130,92 +134,99 @@ class Model:
             raise ValueError("its reference levels are not among its features")
         if self.covariance is not None:
             contrasts = len(family.contrast(np.zeros(outputs or 1)))
-            shapes["covariance"] = (contrasts * (width + 1 - len(held)),) * 2
+            shapes["covariance"] = (contrasts * (width + family.has_intercept - len(held)),) * 2
         for name, shape in shapes.items():
             array = getattr(self, name)
             if array is None or array.shape != shape or array.dtype.kind not in "fi":
                 raise ValueError(f"`{name}` should be numbers of shape {shape}")
 
-    def predict(self, X: Any, *, file: FileOptions | None = None) -> NDArray[Any]:
-        """The class or the value of each row.
+    def predict(
+        self,
+        X: Any,
+        *,
+        file: FileOptions | None = None,
+        exposure: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        site: int | None = None,
+    ) -> NDArray[Any]:
+        """The class, the mean or the relative hazard of each row.
 
         X is the path of a data file (written as `file` says) or a data frame, whose columns are
         found by name and prepared as in training; or an array or a sparse matrix with one column
-        for each of `features`.
+        for each of `features` but the sites. `exposure` and `offset` stand in for those columns.
         """
-        predicted, classes = self._predicted(X, file), self.classes
+        predicted = self._predicted(X, file, {"exposure": exposure, "offset": offset}, site)
+        classes = self.classes
         return predicted if classes is None else np.asarray(classes[predicted.argmax(axis=1)])
 
-    def predict_proba(self, X: Any, *, file: FileOptions | None = None) -> Vector:
+    def predict_proba(
+        self,
+        X: Any,
+        *,
+        file: FileOptions | None = None,
+        offset: ArrayLike | None = None,
+        site: int | None = None,
+    ) -> Vector:
         """For each row, the probability of each of `classes`. X is as for `predict`."""
         if self.classes is None:
             raise InputError(f"a {self.kind} model gives no probabilities")
-        return self._predicted(X, file)
+        return self._predicted(X, file, {"offset": offset}, site)
 
     def summary(self) -> Summary:
         """The coefficient table, with standard errors if the fit was not penalised."""
         if self.coef is None:
             raise InputError(f"a {self.kind} model has no coefficient table; its solution is `x`")
-        family, coef, intercept, schema = linear_parts(self)
-        weights = np.column_stack([np.atleast_1d(intercept), np.atleast_2d(coef)])
-        target = self.table.target if self.table else None
-        title = f"{self.kind} model" + (f" of {target}" if target else "")
-        return tabulate(family, schema, weights, self.covariance, self.statistics, title)
+        own = predictor(self)
+        weights = np.column_stack([np.atleast_1d(own.intercept), np.atleast_2d(own.coef)])
+        title = f"{self.kind} model" + (f" of {own.table.target}" if own.table.target else "")
+        labels = self.features or [], own.schema.classes or ()
+        return tabulate(own.family, *labels, weights, self.covariance, self.statistics, title)
 
     def to_sklearn(self) -> Any:
-        """A fitted scikit-learn estimator, for arrays with the columns in `features`."""
-        family, coef, intercept, schema = linear_parts(self)
-        estimator = family.twin()
-        if family.classifies:
+        """A fitted scikit-learn estimator, for arrays with the columns in `features`.
+
+        With an exposure, it predicts the rate.
+        """
+        own, known = predictor(self), self.statistics or Statistics(rows=0)
+        estimator = own.family.twin(known.l1, known.l2)
+        if estimator is None or self.extras.roles.offset:
+            what = f"a {self.kind} model" if estimator is None else "a model with an offset"
+            raise InputError(f"scikit-learn has no estimator for {what}; use `predict`")
+        if own.family.classifies:
             estimator.classes_ = self.classes
-        estimator.intercept_ = intercept.copy() if intercept.ndim else float(intercept)
-        estimator.coef_, estimator.n_features_in_ = coef.copy(), schema.width
-        if schema.columns is not None:  # so that it refuses a frame whose columns are out of order
-            estimator.feature_names_in_ = np.array(schema.feature_names(), dtype=object)
+        estimator.intercept_ = own.intercept.copy() if own.intercept.ndim else float(own.intercept)
+        estimator.coef_, estimator.n_features_in_ = own.coef.copy(), own.coef.shape[-1]
+        if own.schema.columns is not None:  # so that it refuses a frame in another order
+            estimator.feature_names_in_ = np.array(self.features, dtype=object)
         return estimator
 
-    def _prepare(self, X: Any, file: FileOptions) -> Iterator[Prepared]:
-        schema, table = linear_parts(self).schema, self.table or TableOptions()
-        if table.missing == "drop":  # an array of predictions has no place for a gap
-            table = TableOptions(target=table.target)
-        if isinstance(X, str | os.PathLike):
-            return prepare_file(Path(X), schema, table, file, with_target=False)
-        if schema.columns is not None and hasattr(X, "columns"):
-            from peerd.readers.frames import FrameSource
-
-            return prepare(FrameSource(X), schema, table, with_target=False)
-        source = ArraySource("the data", X, None, None, borrowed=False)
-        return prepare(source, schema, table, with_target=False)
-
-    def _predicted(self, X: Any, file: FileOptions | None) -> Vector:
-        family, _, _, schema = linear_parts(self)
-        parts = [scores(self, rows.X) for rows in self._prepare(X, file or FileOptions())]
-        return family.predict(np.concatenate(parts or [scores(self, np.empty((0, schema.width)))]))
+    def _predicted(
+        self, X: Any, file: FileOptions | None, given: dict[str, Any], site: int | None
+    ) -> Vector:
+        own = predictor(self)
+        beside: dict[str, Any] = {}
+        for role, values in given.items():
+            if values is not None and not getattr(self.extras.roles, role):
+                raise InputError(f"this model was fitted with no {role}")
+            beside |= {} if values is None else {getattr(self.extras.roles, role): values}
+        if own.table.missing == "drop":  # an array of predictions has no place for a gap
+            own = replace(own, table=TableOptions(target=own.table.target))
+        intercept = own.intercept_at(site)
+        parts = [np.empty((0, *intercept.shape))]
+        for rows in own.rows(X, file or FileOptions(), beside):
+            if not rows.usable.all():
+                row = rows.row_numbers[np.argmin(rows.usable)]
+                raise InputError(f"row {row} lacks its offset or exposure; fill it in")
+            parts.append(own.scores(rows, intercept))
+        return own.family.predict(np.concatenate(parts))
 
 
 def _decoded(text: NDArray[Any] | None, kind: type[T]) -> T | None:
     return None if text is None else msgspec.json.decode(text.item(), type=kind)
 
 
-class LinearParts(NamedTuple):
-    family: Family
-    coef: Vector
-    intercept: Vector
-    schema: Schema
-
-
-def linear_parts(model: Model) -> LinearParts:
+def predictor(model: Model) -> Predictor:
     if model.coef is None or model.intercept is None or model.schema is None:
         raise InputError(f"a {model.kind} model makes no predictions; its solution is `x`")
-    return LinearParts(FAMILIES[model.kind], model.coef, np.asarray(model.intercept), model.schema)
-
-
-def scores(model: Model, X: Matrix) -> Vector:
-    """Prepared rows' linear predictors, with a column for each row of `coef` if it has rows."""
-    _, coef, intercept, _ = linear_parts(model)
-    rows, columns, _ = not_finite(X)
-    if len(rows):
-        X = X.copy()
-        X[rows, columns] = 0.0 if model.fill is None else model.fill[columns]
-    result: Vector = X @ coef.T + intercept
-    return result
+    numbers, table = (model.coef, np.asarray(model.intercept)), model.table or TableOptions()
+    return Predictor(FAMILIES[model.kind], *numbers, model.schema, model.fill, table, model.extras)

@@ -10,7 +10,6 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.data import Schema
 from peerd.families import Family
 from peerd.text import printable
 from peerd.vectors import Vector
@@ -18,11 +17,22 @@ from peerd.vectors import Vector
 INTERCEPT = "(intercept)"
 
 
+class Curve(msgspec.Struct, frozen=True):
+    """Of cross-validation."""
+
+    key: str  # l1 or l2
+    folds: int
+    penalties: tuple[float, ...]
+    deviances: tuple[float, ...]  # held out, for a row
+
+
 class Statistics(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     """About a fit to the rows of all sites. None stands for a figure that is not finite."""
 
     rows: float
+    l1: float = 0.0
     l2: float = 0.0
+    curve: Curve | None = None
     standard_errors: Literal["classical", "robust"] | None = None
     held: tuple[int, ...] = ()  # the features that are reference levels
     parameters: int = 0
@@ -31,6 +41,13 @@ class Statistics(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     aic: float | None = None
     scores: dict[str, float | None] = {}
     warnings: list[str] = []
+
+    def penalty(self) -> str:
+        """In words; empty if there is none."""
+        parts = [f"{key} = {size:.4g}" for key, size in (("l1", self.l1), ("l2", self.l2)) if size]
+        if self.curve is not None:
+            parts.append(f"{self.curve.key} chosen by {self.curve.folds}-fold cross-validation")
+        return ", ".join(parts)
 
 
 class Summary(dict[str, NDArray[Any]]):
@@ -81,14 +98,15 @@ class Summary(dict[str, NDArray[Any]]):
             columns["95% interval"] = list(map(_interval, low, high))
         if self.ratio is not None:
             with np.errstate(over="ignore"):
-                columns[self.ratio] = [_number(value, 4) for value in np.exp(self["estimate"])]
+                known = np.where(self.has_errors & np.isnan(low), math.nan, self["estimate"])
+                columns[self.ratio] = [_number(value, 4) for value in np.exp(known)]
                 if self.has_errors:
                     columns["its 95% interval"] = list(map(_interval, np.exp(low), np.exp(high)))
         return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
     def footer(self) -> str:
         return ", ".join(
-            f"{name} {value:,.10g}" if name == "rows" else f"{name} {_figure(value)}"
+            f"{name} {value:,.10g}" if name in ("rows", "events") else f"{name} {_figure(value)}"
             for name, value in self.statistics.items()
         )
 
@@ -113,16 +131,18 @@ class Summary(dict[str, NDArray[Any]]):
 
 def tabulate(
     family: Family,
-    schema: Schema,
+    features: Sequence[str],
+    classes: Sequence[object],
     weights: Vector,
     covariance: Vector | None,
     statistics: Statistics | None,
     title: str,
 ) -> Summary:
     """`weights` are a saved model's rows, with the intercept first."""
-    names, held = [INTERCEPT, *schema.feature_names()], statistics.held if statistics else ()
+    names, held = [INTERCEPT, *features], statistics.held if statistics else ()
     shown = np.delete(np.arange(len(names)), [1 + index for index in held])
-    estimate, classes = family.contrast(weights)[:, shown], schema.classes or ()
+    shown = shown if family.has_intercept else shown[1:]
+    estimate = family.contrast(weights)[:, shown]
     labels: dict[str, Sequence[object]] = {"term": [names[at] for at in shown] * len(estimate)}
     if len(classes) > 2:
         labels = {"class": [label for label in classes[1:] for _ in shown], **labels}
@@ -157,10 +177,10 @@ def _figures(statistics: Statistics) -> dict[str, float]:
 
 
 def _notes(statistics: Statistics, references: list[str]) -> list[str]:
-    if statistics.l2:
+    if penalty := statistics.penalty():
         notes = [
-            f"The fit is penalised (l2 = {statistics.l2:.3g}), so its estimates are shrunk towards "
-            '0 and have no standard errors. For those, set standard_errors = "classical".'
+            f"The fit is penalised ({penalty}), so its estimates are shrunk towards 0 and have no "
+            'standard errors. For those, fit with standard_errors = "classical" and no penalty.'
         ]
     elif statistics.standard_errors is None:
         notes = ["There are no standard errors: the fit did not converge, or was not checked."]

@@ -42,7 +42,8 @@ def test_every_setting(heading, table):
 def test_every_flag(command):
     actions = [a for a in build_parser(command)._actions if a.help != argparse.SUPPRESS]
     flags = {flag for action in actions for flag in action.option_strings} - {"-h", "--help"}
-    assert flags <= named_in(f"peerd {command or ''}".strip())
+    shared = named_in("Settings as flags") if command in ("swarm", "init", "predict") else set()
+    assert flags <= named_in(f"peerd {command or ''}".strip()) | shared
 
 
 def test_every_output_field(site):

@@ -1,4 +1,4 @@
-"""The examples of docs/objectives.md, as typed but for the ports."""
+"""The examples of docs/objectives.md and docs/study.md, as typed but for the ports."""
 
 import re
 import shlex
@@ -8,8 +8,11 @@ import tomllib
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import statsmodels.api as sm
 from scipy.optimize import least_squares, minimize
 
+import peerd
 from peerd.transport.ports import reserve_ports
 from tests.support.processes import PEERD
 
@@ -56,3 +59,27 @@ def test_allocation(site):
         tol=1e-12,
     )
     np.testing.assert_allclose(np.maximum(demand - prices / weight, 0).ravel(), primal.x, atol=1e-4)
+
+
+def test_the_study_as_its_page_tells_it(site):
+    page = (DOCS / "study.md").read_text()
+    shutil.copytree(DOCS / "examples" / "study", site.folder, dirs_exist_ok=True)
+    settings = (site.folder / "peers.toml").read_text()
+    assert re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1] in settings
+    for fixed, free in zip((7100, 7102, 7104), site.enter_context(reserve_ports(3)), strict=True):
+        settings = settings.replace(f':{fixed}"', f':{free}"')
+    (site.folder / "peers.toml").write_text(settings)
+    outputs = [
+        site.spawn(
+            [sys.executable, *line.replace("peerd ", "-m peerd ").removeprefix("python ").split()]
+        ).finish()
+        for line in re.findall(r"```sh\n(.*)\n```", page)
+    ]
+    assert f"```\n{outputs[2]}```" in page and "warning" not in outputs[1]
+    assert "forest plot" in (site.folder / "peerd-out" / "report.html").read_text()
+
+    frame = pd.concat({k: pd.read_csv(site.folder / f"site-{k}.csv") for k in (1, 2, 3)})
+    X = pd.get_dummies(frame.reset_index(0, names="site"), columns=["site"], drop_first=True)
+    theirs = sm.Logit(X.pop("diagnosis") == "malignant", sm.add_constant(X * 1.0)).fit(disp=False)
+    ours = peerd.Model.load(site.folder / "peerd-out/peer-1/model.npz").summary()
+    np.testing.assert_allclose([ours["estimate"], ours["std_error"]], [theirs.params, theirs.bse])

@@ -22,6 +22,7 @@ class Profile(NamedTuple):
     outputs: int = 1
     is_penalised: bool = True
     needs_hessian: bool = False
+    copies: int = 1  # the fits that share the messages
 
 
 def choose_method(solver: SolverConfig, profile: Profile, wants_lbfgs: bool) -> tuple[str, str]:
@@ -56,5 +57,6 @@ def predicted_seconds(profile: Profile) -> tuple[float, float]:
     if is_sparse and outputs == 1:
         products = min(products, SPARSE_PRODUCT * entries**2 / rows)
     hessian_s = products * _PRODUCT_S + size**3 * _CUBE_S + 0.4 * size**2 * _BYTE_S
-    round_s = _ROUND_TRIP_S + gradient_s
+    hessian_s *= profile.copies
+    round_s = _ROUND_TRIP_S + profile.copies * gradient_s
     return _NEWTON_ROUNDS * (round_s + hessian_s), _LBFGS_ROUNDS * round_s

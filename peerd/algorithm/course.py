@@ -19,14 +19,17 @@ class Course:
     def stall(self) -> None:
         self._watch.stalled = True
 
-    def arrive(self, x: Vector, sums: Sums, length: float, error: float, *, counts: bool) -> bool:
+    def arrive(
+        self, x: Vector, sums: Sums, length: float, error: float, *, counts: bool, left: float
+    ) -> bool:
         """Record an accepted point, whose gradient has this length, give or take `error`.
 
+        `left` is what is to reach 0: that length, or with an l1 term the shortest subgradient's.
         Return False if it is the first, and too coarse to set the threshold by.
         """
         progress = self._progress
         progress.iterations += counts
-        progress.x, progress.loss, progress.gradient_norm = x, sums.loss, length
+        progress.x, progress.loss, progress.gradient_norm = x, sums.loss, left
         if progress.initial_norm is None:
             if error > 0.1 * length:
                 return False
@@ -36,7 +39,7 @@ class Course:
         self._zero = rounding if progress.initial_norm <= 1e7 * rounding else 0.0
         if length - error > BLOW_UP * progress.initial_norm + 1e9 * rounding:
             raise self._run.diverged(f"the gradient's norm grew to {length:.3g}")
-        self._watch.observe(progress.iterations, sums.loss, sums.loss_scale, length)
+        self._watch.observe(progress.iterations, sums.loss, sums.loss_scale, left)
         if self._watch.oscillates:
             raise self._run.diverged("the loss keeps rising and falling")
         return True

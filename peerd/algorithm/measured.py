@@ -15,6 +15,7 @@ from peerd.codecs import EXACT, Rotation
 from peerd.collectives.group import Notes
 from peerd.collectives.sums import Total, VectorSum
 from peerd.steps import Step
+from peerd.steps.lasso import steepest
 from peerd.vectors import Vector, norm
 
 _ROTATION_SEED = b"peerd"
@@ -33,7 +34,7 @@ class Measured(Mover):
         self._rotation = Rotation(run.progress.x.size, _ROTATION_SEED)
         self._sum = VectorSum(run.group, self._rotation.size)
         self._bits, self._next_bits = run.settings.bits, _FIRST_BITS
-        self._error = 0.0
+        self._error, self._left = 0.0, math.inf
         # The inverse of the least curvature along a move, and how far from the optimum a gradient
         # at the threshold can then be.
         self._flatness = self._reach = self._size = 0.0
@@ -46,22 +47,27 @@ class Measured(Mover):
         bits = self._next_bits if run.group.size > 1 else EXACT
         # The spread of this projection over the peers is about the distance between replicas.
         shadow = float(np.einsum("i,i", x, self._rotation.signs))
-        notes = Notes(self.own_sums(local), [shadow, -shadow, norm(x), self._flatness])
+        notes = Notes(self.own_sums(local), [shadow, -shadow, norm(x), self._flatness, self._left])
         total = await self._sum.add(self._rotation.forward(local.gradient), notes, bits)
         if not math.isfinite(total.norm + total.error_bound + total.notes.sums[0]):
             raise run.diverged("the sum of the gradients overflowed")
         error = self._error = total.error_bound if self._proven else total.error_estimate
-        self.action = self._decide(local, total)
+        length = total.norm
+        if run.lasso is not None:  # a round old, since each peer computes it for itself
+            length = min(length, total.notes.maxima[-1])
+        self.action = self._decide(local, total, length)
         if is_round:
-            run.record(total.notes.sums[0], total.norm, error, bits, self.action is Action.SYNC)
+            run.record(total.notes.sums[0], length, error, bits, self.action is Action.SYNC)
         if bits == self._bits:
             settings = run.settings
-            self._bits = triggers.next_bits(bits, settings.bits, error, total.norm, settings.r)
+            self._bits = triggers.next_bits(bits, settings.bits, error, length, settings.r)
         self._next_bits = self._bits
         return self._rotation.backward(total.vector) if self.action is Action.STEP else total.vector
 
     async def propose(self, x: Vector, h: Vector) -> Vector:
         step, error = self._step, self._error
+        if self.run.lasso is not None:
+            self._left = norm(steepest(h, np.sign(x), self.run.lasso))
         return await self.run.compute(lambda: step.propose(x, h, error), step.operations)
 
     async def stops(self, x: Vector) -> bool:
@@ -73,12 +79,14 @@ class Measured(Mover):
             if ending := course.ending(course.is_flat(length)):
                 is_bounded = run.threshold <= _BOUNDED * self._size * run.least_curvature
                 run.unsettled = self._reach > _LOOSE * self._size > 0 and not is_bounded
+                run.unsettled &= run.lasso is None  # whose zeros are found along flat directions
                 run.finish(x, loss, length, ending)
                 return True
+            self._left = math.inf
         self.action, self._next_bits = Action.SYNC, EXACT
         return False
 
-    def _decide(self, local: Local, total: Total) -> Action:
+    def _decide(self, local: Local, total: Total, length: float) -> Action:
         sums, course = Sums(*total.notes.sums), self._course
         base, bend = self.base, sums.slope_after - sums.slope_before
         if not self.accepts(local, sums, self._step.review):
@@ -86,20 +94,22 @@ class Measured(Mover):
         if base is not None and self.moved and bend > 0:
             self._flatness = max(self._flatness, (norm(local.x - base.x) / math.sqrt(bend)) ** 2)
         self._afresh = not self.moved and total.error_bound == 0 and self.factor == 0
-        highest, negated, size, flatness = total.notes.maxima
+        highest, negated, size, flatness, _ = total.notes.maxima
         self._reach, self._size = flatness * self.run.threshold, size
         counts = self.action is not Action.SYNC
-        if not course.arrive(local.x, sums, total.norm, total.error_bound, counts=counts):
+        if not course.arrive(
+            local.x, sums, total.norm, total.error_bound, counts=counts, left=length
+        ):
             return Action.SYNC
         # The error is nearly orthogonal to the gradient, so half of it is margin enough.
-        if course.ending(course.is_flat(total.norm + total.error_estimate / 2)):
+        if course.ending(course.is_flat(length + total.error_estimate / 2)):
             return Action.CONFIRM
         if course.stalled:
             return Action.REST
         if self.moved and triggers.drift_fires(highest + negated, size):
             self._step.forget()  # the histories have drifted too
             return Action.SYNC
-        fires = triggers.measured_fires(self._error, total.norm, self.run.settings.r)
+        fires = triggers.measured_fires(self._error, length, self.run.settings.r)
         return Action.SYNC if fires else Action.STEP
 
     def _give_up_move(self) -> Action:

@@ -12,7 +12,7 @@ from peerd.algorithm.paper import Paper
 from peerd.algorithm.run import FIXED_STEP, Run, Settings
 from peerd.config import SolverConfig
 from peerd.errors import InputError
-from peerd.steps import GradientStep, LbfgsStep
+from peerd.steps import GradientStep, LbfgsStep, OrthantStep
 from peerd.topology import Graph
 
 _DEFAULT_R = 0.45
@@ -25,8 +25,10 @@ def _gd(run: Run) -> Method:
 
 
 def _lbfgs(run: Run) -> Method:
-    step = LbfgsStep(run.progress.x.size, run.settings.memory, run.settings.step_size)
-    return Measured(run, step, proven=False)
+    options = run.settings.memory, run.settings.step_size
+    if run.lasso is not None:
+        return Measured(run, OrthantStep(run.lasso, *options), proven=False)
+    return Measured(run, LbfgsStep(run.progress.x.size, *options), proven=False)
 
 
 METHODS: dict[str, Callable[[Run], Method]] = {

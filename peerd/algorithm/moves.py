@@ -54,11 +54,12 @@ class Mover(ABC):
     def moved(self) -> bool:
         return self.action in (Action.STEP, Action.RETRY)
 
-    def own_sums(self, local: Local) -> Sums:
+    def own_sums(self, local: Local, move: Vector | None = None) -> Sums:
         slopes = 0.0, 0.0
-        if self.base is not None:
-            move = local.x - self.base.x
-            slopes = float(self.base.gradient @ move), float(local.gradient @ move)
+        if (base := self.base) is not None:
+            move = local.x - base.x if move is None else move
+            kink = self.run.lasso_rise(base.x, move)
+            slopes = float(base.gradient @ move) + kink, float(local.gradient @ move) + kink
         return Sums(local.loss, abs(local.loss), local.norm, *slopes)
 
     def accepts(self, local: Local, sums: Sums, review: Callable[[Trial], float]) -> bool:

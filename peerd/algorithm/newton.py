@@ -22,6 +22,8 @@ from peerd.collectives.group import Notes
 from peerd.collectives.sums import Total, VectorSum, average
 from peerd.steps import Trial
 from peerd.steps.bracket import Bracket
+from peerd.steps.lasso import steepest
+from peerd.steps.line_search import falls_enough
 from peerd.vectors import Vector, exact_norm, norm
 
 _ROTATION_SEED = b"peerd"
@@ -37,6 +39,7 @@ class _Round(NamedTuple):
     sums: Sums
     gradient: Vector
     length: float
+    left: float  # of the shortest subgradient
     reading: Reading
     is_shared: bool  # whether the replicas are equal
 
@@ -45,15 +48,17 @@ class Newton(Mover):
     def __init__(self, run: Run) -> None:
         super().__init__(run)
         self._course, self._search = Course(run), Bracket()
-        self._whitening = Whitening(run.progress.x.size, run.basis)
-        self._settling = Settling(run)
-        rank = self._whitening.rank
-        self._entries = rank * (rank + 1) // 2
-        self._rotation = Rotation(self._entries, _ROTATION_SEED)
-        exact = self._entries <= _EXACT_ENTRIES or run.is_quadratic or run.group.size == 1
+        run.whitening = run.whitening or Whitening(run.blocks, run.progress.x.size, None)
+        self._whitening, self._settling = run.whitening, Settling(run)
+        entries = self._whitening.entries
+        self._rotation = Rotation(entries, _ROTATION_SEED)
+        exact = entries <= _EXACT_ENTRIES or run.is_quadratic or run.group.size == 1
         self._bits = EXACT if exact else run.settings.bits
-        # A least-squares basis comes from the Hessian itself. None sends no Hessian.
-        self._next_bits = None if run.is_quadratic and run.basis is not None else self._bits
+        # Least squares has one Hessian for each l2. None sends no Hessian.
+        is_known = self._whitening.basis is not None and (
+            run.is_unpenalised or run.lasso is not None
+        )
+        self._next_bits = None if run.is_quadratic and is_known else self._bits
         self._move = np.zeros(run.progress.x.size)
         self._accepted: _Round | None = None
         self._staleness = self._sensitivity = math.inf
@@ -79,12 +84,18 @@ class Newton(Mover):
             self.action = Action.RETRY if self.factor else self._give_up_move()
         if is_round:
             is_sync = self.action is Action.SYNC
-            run.record(told.sums.loss, told.length, total.error_estimate, bits or EXACT, is_sync)
+            run.record(told.sums.loss, told.left, total.error_estimate, bits or EXACT, is_sync)
         return told.gradient
 
     async def propose(self, x: Vector, h: Vector) -> Vector:
-        operations = 10.0 * self._whitening.rank**3
-        self._move = await self.run.compute(lambda: self._whitening.newton_step(h), operations)
+        whitening, lasso = self._whitening, self.run.lasso
+        operations = 10.0 * whitening.blocks * whitening.rank**3
+        self._move = await self.run.compute(
+            lambda: (
+                whitening.newton_step(h) if lasso is None else whitening.lasso_step(h, x, lasso)
+            ),
+            operations,
+        )
         self._search = Bracket()
         return x + self._move
 
@@ -98,35 +109,42 @@ class Newton(Mover):
         if self.action is Action.SYNC:
             run.progress.syncs += 1
         else:
-            loss, length = (told.sums.loss, told.length) if told.is_shared else await run.check(x)
+            loss, length = (told.sums.loss, told.left) if told.is_shared else await run.check(x)
             if ending := self._course.ending(self._has_converged(length)):
-                run.unsettled = self._settling.escapes
+                run.unsettled = self._settling.escapes and run.lasso is None
                 run.finish(x, loss, length, ending)
                 return True
         self.action, self._next_bits = Action.SYNC, EXACT
         return False
 
     def _notes(self, local: Local) -> Notes:
-        whitening, move = self._whitening, self._move
+        whitening = self._whitening
         # By the move itself: the difference of two points has their rounding, which near the
         # optimum outweighs the pooled slope.
-        before = 0.0 if self.base is None else float(self.base.gradient @ move)
-        sums = Sums(local.loss, abs(local.loss), local.norm, before, float(local.gradient @ move))
+        sums = self.own_sums(local, self._move)
+        # Either is what the peers need in order to judge the point alike.
+        extra = whitening.whiten(local.gradient) if self.run.lasso is None else np.sign(local.x)
         stretch = 1.0 if whitening.basis is None else float(np.abs(whitening.basis).max())
         replica = digest(local.x)
         return Notes(
-            [*sums, *local.gradient.tolist(), *whitening.whiten(local.gradient).tolist()],
+            [*sums, *local.gradient.tolist(), *extra.tolist()],
             [replica, -replica, norm(local.x), stretch, float(whitening.unresolved)],
         )
 
     def _read(self, notes: Notes) -> _Round:
-        count, rank = len(Sums._fields), self._whitening.rank
-        sums, gradient = Sums(*notes.sums[:count]), notes.sums[count:-rank]
+        start, lasso = len(Sums._fields), self.run.lasso
+        end = start + self._move.size
+        sums, gradient = Sums(*notes.sums[:start]), np.array(notes.sums[start:end])
         highest, negated, size, stretch, unresolved = notes.maxima
-        previous = math.sqrt(abs(sums.slope_before)) if self.moved else 0.0
-        decrement = exact_norm(notes.sums[-rank:])
+        length = left = exact_norm(notes.sums[start:end])
+        decrement, previous = exact_norm(notes.sums[end:]), math.sqrt(abs(sums.slope_before))
+        if lasso is not None:
+            signs = np.trunc(np.array(notes.sums[end:]) / self.run.group.size)
+            decrement = left = exact_norm(steepest(gradient, signs, lasso).tolist())
+            previous, stretch, unresolved = self._accepted.left if self._accepted else 0.0, 1.0, 0
+        previous = previous if self.moved else 0.0
         reading = Reading(decrement, previous, sums.loss_scale, size, stretch, unresolved > 0)
-        return _Round(sums, np.array(gradient), exact_norm(gradient), reading, highest == -negated)
+        return _Round(sums, gradient, length, left, reading, highest == -negated)
 
     async def _add(
         self, own: Vector | None, notes: Notes, bits: int | None
@@ -144,23 +162,26 @@ class Newton(Mover):
         return total._replace(vector=rotation.backward(total.vector)), rotation.backward(lost)
 
     def _review(self, trial: Trial) -> float:
-        return 1.0 if self.run.is_quadratic else self._search.review(trial)
+        if self.run.is_quadratic or (self.run.lasso is not None and falls_enough(trial)):
+            return 1.0  # a longer move would cross 0
+        return self._search.review(trial)
 
     def _decide(self, local: Local, told: _Round, total: Total) -> Action:
         course, bits = self._course, self._next_bits
         self._accepted, self._afresh = told, not self.moved and bits == EXACT
-        course.arrive(local.x, told.sums, told.length, 0.0, counts=self.action is not Action.SYNC)
+        counts = self.action is not Action.SYNC
+        course.arrive(local.x, told.sums, told.length, 0.0, counts=counts, left=told.left)
         self._settling.observe(told.reading)
         if self._settling.idles:
             course.stall()
-        if course.ending(self._has_converged(told.length)):
+        if course.ending(self._has_converged(told.left)):
             return Action.CONFIRM
         if course.stalled:
             self._move, self._next_bits = 0 * self._move, None
             return Action.REST
         self._plan_next_hessian(told.reading, total)
         # As the paper's, with the Hessian for h. Once whitened, its norm is about √n.
-        size = max(total.norm, math.sqrt(self._whitening.rank) * (not told.reading.unresolved))
+        size = max(total.norm, math.sqrt(self._move.size) * (not told.reading.unresolved))
         settings, error = self.run.settings, total.error_estimate
         if bits == self._bits != EXACT:
             self._bits = triggers.next_bits(bits, settings.bits, error, size, settings.r)
@@ -169,7 +190,7 @@ class Newton(Mover):
 
     def _plan_next_hessian(self, reading: Reading, total: Total) -> None:
         """Send none while it hardly changes, judging by what the last move did to it."""
-        spectral = 2 / math.sqrt(self._whitening.rank)
+        spectral = self._whitening.spectral_size(1.0)
         if self.run.is_quadratic:
             is_stale = bool(reading.previous) and (
                 reading.unresolved or reading.decrement > _HARDLY * reading.previous
@@ -185,6 +206,7 @@ class Newton(Mover):
 
     def _has_converged(self, length: float) -> bool:
         settling, is_start = self._settling, not self.run.progress.iterations
+        is_start |= self.run.lasso is not None and not self.moved
         return self._course.is_flat(length) and (settling.settled or settling.escapes or is_start)
 
     def _give_up_move(self) -> Action:

@@ -6,15 +6,18 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 
+import msgspec
 import numpy as np
 
+from peerd.algorithm.whitening import Whitening
 from peerd.codecs import EXACT
 from peerd.collectives.group import Group, Notes
 from peerd.collectives.sums import VectorSum
 from peerd.errors import NumericalError
 from peerd.objectives import Objective
-from peerd.objectives.linear import Linear
-from peerd.vectors import Vector, norm
+from peerd.objectives.linear import linear_parts
+from peerd.steps.lasso import rise, steepest
+from peerd.vectors import Vector, exact_norm, norm
 
 T = TypeVar("T")
 Ending = Literal["converged", "max_iterations", "noise_floor"]
@@ -48,6 +51,20 @@ class Settings:
     memory: int | None
 
 
+class Search(msgspec.Struct, frozen=True):
+    """How far cross-validation has come."""
+
+    training_rows: tuple[float, ...]  # of each fold
+    penalties: tuple[float, ...]
+    deviances: tuple[float, ...] = ()  # held out, for a row
+
+    @property
+    def chosen(self) -> float | None:
+        if len(self.deviances) < len(self.penalties):
+            return None
+        return self.penalties[self.deviances.index(min(self.deviances))]
+
+
 @dataclass
 class Progress:
     """All that outlives an epoch. `x` is replaced, never changed, so it is safe to save."""
@@ -59,6 +76,7 @@ class Progress:
     loss: float | None = None
     gradient_norm: float | None = None
     initial_norm: float | None = None
+    search: Search | None = None
 
 
 @dataclass(frozen=True)
@@ -93,22 +111,30 @@ class Run:
         progress: Progress,
         compute: Compute,
         on_round: Callable[[Round], None],
-        basis: Vector | None = None,
+        whitening: Whitening | None = None,
     ) -> None:
-        """`basis` spans the directions that the data determine, and whitens the columns."""
-        self.basis = basis
+        """`whitening` is what is known of the Hessian: from the columns, or an earlier run."""
+        self.whitening = whitening
         self.ending: Ending | None = None
         self.unsettled = False  # the gradient is small, and yet x may be far from any optimum
-        self.is_quadratic, self.least_curvature = False, 0.0
-        if isinstance(objective, Linear):
-            self.is_quadratic = objective.loss.is_quadratic
-            self.least_curvature = float(objective.scaling.penalty[:-1].min(initial=1.0))
+        self._parts = parts = linear_parts(objective)
+        self.blocks = len(parts) or 1
+        self.is_quadratic = bool(parts) and parts[0].loss.is_quadratic
+        self.is_unpenalised = bool(parts) and not parts[0].scaling.penalty.any()
+        self.least_curvature = parts[0].scaling.least_penalty if parts else 0.0
+        self.lasso: Vector | None = None  # the l1 term's weights
+        if parts and parts[0].lasso is not None:
+            self.lasso, self.is_unpenalised = np.tile(parts[0].lasso, len(parts)), False
         self.group, self.settings, self.progress, self.compute = group, settings, progress, compute
-        self.gradient_s = 0.0
+        self.gradient_s, self._waited_s = 0.0, group.waited_s
         self._objective, self._on_round = objective, on_round
         # A user's objective may block at any call, so only the built-in ones have a figure.
         self._operations: float = getattr(objective, "operations", math.inf)
         self._latest: Local | None = None
+
+    @property
+    def network_s(self) -> float:
+        return self.group.waited_s - self._waited_s
 
     @property
     def threshold(self) -> float:
@@ -118,10 +144,14 @@ class Run:
 
     def terms_norm(self, loss: float) -> float:
         """How large the terms are that cancel within a peer's gradient, where that is known."""
-        if not isinstance(self._objective, Linear):
+        if not self._parts:
             return 0.0
         # Its columns have a scale of about 1, and its residuals of about √(2·loss).
         return math.sqrt(2 * loss * self._objective.dimension)
+
+    def lasso_rise(self, x: Vector, move: Vector) -> float:
+        """This peer's share of the l1 term's change."""
+        return 0.0 if self.lasso is None else self._parts[0].share * rise(x, move, self.lasso)
 
     async def evaluate(self, x: Vector) -> Local:
         if self._latest is None or self._latest.x is not x:
@@ -132,20 +162,24 @@ class Run:
         return self._latest
 
     async def curvature(self, x: Vector, basis: Vector | None) -> Vector:
-        """BᵀHB, for this peer's Hessian H and the `basis` B."""
+        """BᵀHB, for each block H of this peer's Hessian and its `basis` B."""
         clock = asyncio.get_running_loop().time
-        began, operations = clock(), self._operations * x.size / 8 + x.size**3
+        began, size = clock(), x.size / self.blocks
+        operations = self._operations * size / 8 + self.blocks * size**3
         curvature = await self.compute(lambda: self._curvature(x, basis), operations)
         self.gradient_s += clock() - began
         return curvature
 
     async def check(self, x: Vector) -> tuple[float, float]:
-        """The whole objective's value and its gradient's norm, exactly."""
+        """The whole objective's value and its (shortest sub)gradient's norm, exactly."""
         local = await self.evaluate(x)
-        total = await VectorSum(self.group, x.size).add(
-            local.gradient, Notes([local.loss]), EXACT, spread=False
-        )
-        return total.notes.sums[0], total.norm
+        summer, notes = VectorSum(self.group, x.size), Notes([local.loss])
+        if self.lasso is None:
+            total = await summer.add(local.gradient, notes, EXACT, spread=False)
+            return total.notes.sums[0], total.norm
+        total = await summer.add(local.gradient.copy(), notes, EXACT)
+        left = steepest(total.vector, np.sign(x), self.lasso)
+        return total.notes.sums[0], exact_norm(left[left != 0].tolist())
 
     def record(
         self, loss: float, length: float, error: float, bits: int | None, sync: bool
@@ -178,17 +212,20 @@ class Run:
     def _curvature(self, x: Vector, basis: Vector | None) -> Vector:
         objective: Any = self._objective
         with np.errstate(all="ignore"):
-            if isinstance(objective, Linear):
-                return objective.curvature(x, basis)
+            if self._parts:
+                bases = [None] * self.blocks if basis is None else list(basis)
+                each = zip(self._parts, np.split(x, self.blocks), bases, strict=True)
+                return np.array([part.curvature(piece, own) for part, piece, own in each])
             hessian: Vector = objective.hessian(x)
             # Where it is singular, a basis would stretch without end after its rounding.
             diagonal = np.abs(hessian.diagonal())
             hessian = hessian + np.diag(1e-13 * diagonal + 1e-30 * diagonal.max())
-            return np.asarray(hessian if basis is None else basis.T @ hessian @ basis)
+            return np.asarray(hessian[None] if basis is None else basis.mT @ hessian @ basis)
 
     def _evaluate(self, x: Vector) -> Local:
         with np.errstate(all="ignore"):
             loss, gradient = self._objective.value_and_gradient(x)
+            loss += 0.0 if self.lasso is None else self.lasso_rise(0 * x, x)
             length = norm(gradient)
             if math.isfinite(loss) and math.isfinite(length):
                 return Local(x, loss, gradient, length)

@@ -34,7 +34,7 @@ class Reading(NamedTuple):
 class Settling:
     def __init__(self, run: Run) -> None:
         self._run, self._tolerance = run, run.settings.tolerance
-        self._margin = 1.0 if run.basis is None else _MARGIN
+        self._margin = _MARGIN if run.is_unpenalised else 1.0
         self._first_scale, self._least = 0.0, math.inf
         self._slow = 0  # steps in a row that did not contract
         self._idle = 0  # and those that left d small, but no smaller than it has been

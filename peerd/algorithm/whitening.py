@@ -6,12 +6,15 @@ account and goes with its next change, so errors do not add up over the rounds.
 
 Eigenvalues below the error's spectral size are noise, and are raised to it. W then stretches
 those directions, and the next round resolves them.
+
+H may have several blocks of one size on its diagonal. Every matrix here has a first axis for them.
 """
 
 import math
 
 import numpy as np
 
+from peerd.steps.lasso import newton_move
 from peerd.vectors import Vector, from_triangle, to_triangle
 
 # Beside the largest eigenvalue, what rounding leaves of a small one.
@@ -21,48 +24,71 @@ _RESOLUTION = 1e-13
 class Whitening:
     """Peers on different CPUs hold bases that differ by rounding, and must not branch on them."""
 
-    def __init__(self, dimension: int, basis: Vector | None) -> None:
-        self.basis = basis  # None is the identity
-        self.rank = dimension if basis is None else basis.shape[1]
+    def __init__(self, blocks: int, dimension: int, basis: Vector | None) -> None:
+        self.basis = None if basis is None else basis[None]  # None is the identity
+        self.blocks, self.rank = blocks, dimension // blocks if basis is None else basis.shape[1]
         self.unresolved = basis is None  # whether an eigenvalue had to be raised
-        self._own = self._pooled = np.zeros((self.rank, self.rank))
+        self._own = self._pooled = np.zeros((blocks, self.rank, self.rank))
         self._error: float | None = None  # of an estimate that W has yet to follow
 
+    @property
+    def entries(self) -> int:
+        return self.blocks * self.rank * (self.rank + 1) // 2
+
+    def spectral_size(self, norm: float) -> float:
+        """Of a random symmetric matrix with this Frobenius norm."""
+        return 2 * norm / math.sqrt(self.blocks * self.rank)
+
     def whiten(self, gradient: Vector) -> Vector:
-        return gradient if self.basis is None else gradient @ self.basis
+        if self.basis is None:
+            return gradient
+        return np.asarray(gradient.reshape(self.blocks, 1, -1) @ self.basis).reshape(-1)
 
     def message(self, own: Vector, *, whole: bool) -> Vector:
         """From this peer's WᵀHᵢW. An exact sum takes it `whole`, and so clears all accounts."""
-        return to_triangle(own if whole else own - self._own)
+        return np.concatenate([to_triangle(block) for block in (own if whole else own - self._own)])
 
     def absorb(self, own: Vector, lost: Vector, total: Vector, error: float, whole: bool) -> None:
         """Take the sum of the messages, of which this peer's codes have `lost` a part."""
-        self._own = own if whole else own - from_triangle(lost)
-        self._pooled = from_triangle(total) + (0.0 if whole else self._pooled)
+        self._own = own if whole else own - self._matrices(lost)
+        self._pooled = self._matrices(total) + (0.0 if whole else self._pooled)
         self._error = error
 
     def newton_step(self, gradient: Vector) -> Vector:
+        return -(self._updated() @ self.whiten(gradient).reshape(self.blocks, -1, 1)).reshape(-1)
+
+    def lasso_step(self, gradient: Vector, x: Vector, weights: Vector) -> Vector:
+        roots = np.linalg.inv(self._updated())
+        vectors = (np.split(vector, self.blocks) for vector in (gradient, x, weights))
+        return np.concatenate(list(map(newton_move, roots.mT @ roots, *vectors)))
+
+    def _updated(self) -> Vector:
         if self._error is not None:
-            self._follow(2 * self._error / math.sqrt(self.rank))
+            self._follow(self.spectral_size(self._error))
             self._error = None
-        return -gradient if self.basis is None else -(self.basis @ self.whiten(gradient))
+        assert self.basis is not None
+        return self.basis
+
+    def _matrices(self, message: Vector) -> Vector:
+        return np.array([from_triangle(part) for part in np.split(message, self.blocks)])
 
     def _follow(self, noise: float) -> None:
         values, vectors = np.linalg.eigh(self._pooled)
         # Where the objective is not convex, the size of a curvature still gives a step downhill.
         sizes = np.abs(values)
-        floor = max(noise, _RESOLUTION * float(sizes.max())) or 1.0
-        self.unresolved = bool(sizes.min() < floor)
-        sizes = np.maximum(sizes, floor)
+        floors = np.maximum(noise, _RESOLUTION * sizes.max(axis=1, keepdims=True))
+        floors[floors == 0] = 1.0
+        self.unresolved = bool((sizes < floors).any())
+        sizes = np.maximum(sizes, floors)
         # Eigenvectors of close eigenvalues differ between CPUs; a symmetric root does not.
         turn = _with_eigenvalues(vectors, 1 / np.sqrt(sizes))
         self.basis = turn if self.basis is None else self.basis @ turn
         self._own = turn @ self._own @ turn
-        off = values != sizes
-        rest = (vectors[:, off] * (1 - values / sizes)[off]) @ vectors[:, off].T
+        off = (values != sizes).any(axis=0)
+        rest = _with_eigenvalues(vectors[:, :, off], (1 - values / sizes)[:, off])
         self._pooled = np.eye(self.rank) - rest
 
 
 def _with_eigenvalues(vectors: Vector, values: Vector) -> Vector:
-    half = vectors * np.sqrt(values)
-    return np.asarray(half @ half.T)
+    half = vectors * np.sqrt(values)[:, None]
+    return np.array([block @ block.T for block in half])  # BLAS forms only half of such a product

@@ -40,6 +40,8 @@ class Display:
             if not self._live and is_first and time.monotonic() > self._printed_at + _PLAIN_LINE_S:
                 self._printed_at = time.monotonic()
                 print(text, file=sys.stderr)
+        elif "milestone" in event and peer == next(iter(self._lines)):
+            print(text, file=sys.stderr)
         elif level == "output":
             print(f"peer {peer}: {text}", file=sys.stderr)
         elif level != "info" and (gist := _gist(text)) not in self._said:

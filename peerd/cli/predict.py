@@ -4,24 +4,27 @@ import argparse
 import os
 import signal
 import sys
+import warnings
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
 from peerd.cli.settings import add_file_arguments, file_options
-from peerd.cli.sheets import text_cell, write_rows
-from peerd.data import FileOptions, TableOptions
-from peerd.data.prediction import Prepared, prepare_file
+from peerd.data import FileOptions
+from peerd.data.prediction import Prepared
 from peerd.errors import InputError
-from peerd.families import Response
-from peerd.model import Model, linear_parts, scores
+from peerd.families import Family, Response, Tally
+from peerd.model import Model, predictor
+from peerd.sheets import rows_as_csv, text_cell
+from peerd.text import printable
 from peerd.vectors import Vector
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", type=Path, metavar="MODEL.npz", help="a model that a fit saved")
     parser.add_argument("file", type=Path, metavar="FILE", help="the rows, as in training")
+    parser.add_argument("--site", type=int, metavar="ID", help="for a model with site effects")
     add_file_arguments(parser)
 
 
@@ -37,9 +40,26 @@ def _output(result: Vector, rows: Prepared, labels: list[str]) -> list[list[obje
     return lines
 
 
-def _predict(model: Model, path: Path, file: FileOptions) -> list[str]:
+def _score(tally: Tally, family: Family, scores: Vector, rows: Prepared, classes: int) -> None:
+    """Add the rows that have all that it takes to judge their predictions."""
+    weights, event = rows.roles.weights, rows.roles.event
+    if rows.y is None or ("event" in family.needs and event is None):
+        return
+    at = rows.usable & rows.labelled & (True if weights is None else weights > 0)
+    if not classes and (outside := family.outside(np.asarray(rows.y, np.float64))):
+        at &= ~outside[0]
+    if at.any():
+        weights, event = (
+            None if weights is None else weights[at],
+            None if event is None else event[at],
+        )
+        tally.add(scores[at], Response(rows.y[at], classes, weights=weights, event=event))
+
+
+def _predict(model: Model, path: Path, file: FileOptions, site: int | None) -> list[str]:
     """Write the predictions, and return what there is to say about them."""
-    family, _, _, schema = linear_parts(model)
+    own = predictor(model)
+    family, schema, intercept = own.family, own.schema, own.intercept_at(site)
     labels = [text_cell(label) for label in schema.classes or ()]
     # Held back until some rows have been read, so that a wrong file leaves no output.
     header: list[list[object]] = [
@@ -48,13 +68,12 @@ def _predict(model: Model, path: Path, file: FileOptions) -> list[str]:
     score = family.tally()
     unseen: Counter[str] = Counter()
     skipped = beyond = 0
-    for rows in prepare_file(path, schema, model.table or TableOptions(), file, with_target=True):
-        result = scores(model, rows.X)
-        write_rows(header + _output(family.predict(result), rows, labels))
+    for rows in own.rows(path, file, {}, with_target=True):
+        scores = own.scores(rows, intercept)
+        sys.stdout.buffer.write(rows_as_csv(header + _output(family.predict(scores), rows, labels)))
+        sys.stdout.buffer.flush()
         header = []
-        scored = rows.usable & rows.labelled
-        if rows.y is not None and scored.any():
-            score.add(result[scored], Response(rows.y[scored]))
+        _score(score, family, scores, rows, len(labels))
         unseen.update(rows.unseen)
         beyond += rows.beyond
         skipped += int(np.sum(~rows.usable))
@@ -75,13 +94,14 @@ def _predict(model: Model, path: Path, file: FileOptions) -> list[str]:
 def main(args: argparse.Namespace) -> int:
     model = Model.load(args.model)
     try:
-        notes = _predict(model, args.file, file_options(args))
+        with warnings.catch_warnings(record=True) as doubts:
+            notes = _predict(model, args.file, file_options(args), args.site)
     except OSError as error:
         # Python flushes standard output again as it exits, which would fail the same way.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         if isinstance(error, BrokenPipeError):  # as after `| head`
             return 128 + signal.SIGPIPE
         raise InputError(f"cannot write the predictions: {error.strerror or error}") from error
-    for note in notes:
-        print(note, file=sys.stderr)
+    for note in [*(f"warning: {doubt.message}" for doubt in doubts), *notes]:
+        print(printable(note), file=sys.stderr)
     return 0

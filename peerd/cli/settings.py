@@ -13,6 +13,13 @@ from peerd.errors import InputError
 from peerd.readers.options import Format
 
 
+def _penalty(text: str) -> float | str:
+    try:
+        return text if text == "cv" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError("must be a number, or cv") from None
+
+
 def _pair(text: str) -> tuple[str, str]:
     name, equals, value = text.partition("=")
     if not equals:
@@ -70,11 +77,29 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what to fit").add_argument
     add("--target", metavar="COLUMN", help="the column to predict")
     add("--model", metavar="M", help=f"{', '.join(MODELS)} or module:factory (default: logistic)")
-    add("--l2", type=float, help="the penalty (for logistic and ridge by default 1 / all rows)")
+    add("--l1", type=_penalty, metavar="N|cv", help="the lasso's penalty, which gives exact zeros")
+    add("--l2", type=_penalty, metavar="N|cv", help="for logistic and ridge by default 1 / rows")
+    add("--folds", type=int, metavar="N", help="of cross-validation (default: 5)")
+    for name, text in (
+        ("weights", "how many times each row counts"),
+        ("offset", "added to the score"),
+        ("exposure", "its logarithm is added to the score"),
+        ("event", "cox: whether the time in --target ended in an event"),
+    ):
+        add(f"--{name}", metavar="COLUMN", help=text)
+    add(
+        "--site-effects",
+        type=_boolean,
+        nargs="?",
+        const=True,
+        metavar="true|false",
+        help="give each site an intercept",
+    )
     for name, text in (
         ("features", "use only this column"),
         ("drop", "leave this column out"),
         ("categorical", "one-hot encode this column"),
+        ("strata", "cox: give each value of this column its own baseline hazard"),
     ):
         add(f"--{name}", action="append", metavar="COLUMN", help=f"{text}; may be repeated")
     add("--missing", choices=("error", "drop", "mean"), help="what to do with missing values")

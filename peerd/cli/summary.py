@@ -1,12 +1,11 @@
 """`peerd summary`: a saved model's coefficient table."""
 
 import argparse
-import math
 import sys
 from pathlib import Path
 
-from peerd.cli.sheets import text_cell, write_rows
 from peerd.model import Model
+from peerd.sheets import columns_as_csv
 from peerd.text import printable
 
 
@@ -20,13 +19,7 @@ def main(args: argparse.Namespace) -> int:
     if not args.csv:
         print(summary)
         return 0
-    columns = [
-        ["NaN" if math.isnan(value) else value for value in column.tolist()]
-        if column.dtype.kind == "f" and name != "class"
-        else list(map(text_cell, column))
-        for name, column in summary.items()
-    ]
-    write_rows([list(summary), *zip(*columns, strict=True)])
+    sys.stdout.buffer.write(columns_as_csv(summary))
     for note in summary.notes:
         print(printable(note), file=sys.stderr)
     return 0

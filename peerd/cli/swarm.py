@@ -134,8 +134,8 @@ def _summarise(files: list[Path], config: Config, *, is_demo: bool) -> None:
             lines["classes"] += f" and {len(model.classes) - _MOST_CLASSES} more"
     if is_demo:
         lines["accuracy"] += ", " + demo.held_out_score(config.folder, model)
-    if model.statistics is not None and model.statistics.l2:
-        lines["penalty"] = f"l2 = {model.statistics.l2:.3g}: the estimates are shrunk towards 0"
+    if model.statistics is not None and (penalty := model.statistics.penalty()):
+        lines["penalty"] = f"{penalty}; the estimates are shrunk towards 0"
     for name, value in (lines | {"model": str(path)}).items():
         print(f"{name:12}{logs.printable(value)}")
     if (table := short_table(model)) is not None:

@@ -8,6 +8,7 @@ from msgspec import Meta
 
 from peerd.config.suggest import suggestion
 from peerd.data import FileOptions, TableOptions
+from peerd.data.roles import Roles
 from peerd.errors import InputError
 from peerd.families import FAMILIES
 from peerd.readers.labels import column_key
@@ -21,7 +22,15 @@ Positive = Annotated[float, Meta(gt=0, le=sys.float_info.max)]
 class ProblemConfig(TableOptions, frozen=True, kw_only=True, forbid_unknown_fields=True):
     model: str = "logistic"
     data: str | None = None
-    l2: NotNegative | None = None
+    l1: NotNegative | Literal["cv"] = 0.0
+    l2: NotNegative | Literal["cv"] | None = None
+    folds: Annotated[int, Meta(ge=2, le=100)] = 5
+    weights: str | None = None
+    offset: str | None = None
+    exposure: str | None = None
+    event: str | None = None
+    strata: tuple[str, ...] = ()
+    site_effects: bool = False
     standardize: bool = True
     standard_errors: Literal["classical", "robust"] | None = None
     reference: dict[str, str | bool | int | float] = msgspec.field(default_factory=dict)
@@ -29,13 +38,29 @@ class ProblemConfig(TableOptions, frozen=True, kw_only=True, forbid_unknown_fiel
     options: dict[str, Any] = msgspec.field(default_factory=dict)
 
     @property
+    def roles(self) -> Roles:
+        return Roles(**{role: getattr(self, role) for role in Roles.__struct_fields__})
+
+    @property
     def is_penalised(self) -> bool:
-        if self.l2 is not None:
-            return self.l2 > 0
+        if self.l1 or self.l2 is not None:
+            return bool(self.l1 or self.l2)
         return self.standard_errors is None and FAMILIES[self.model].penalised
 
-    def penalty(self, rows: float) -> float:
-        return (self.l2 or 1 / rows) if self.is_penalised else 0.0
+    @property
+    def searched(self) -> str | None:
+        """The penalty that cross-validation is to choose."""
+        return "l1" if self.l1 == "cv" else "l2" if self.l2 == "cv" else None
+
+    @property
+    def copies(self) -> int:
+        """How many fits go on at once."""
+        return self.folds if self.searched else 1
+
+    def penalties(self, rows: float, searched: float = 0.0) -> tuple[float, float]:
+        """l1 and l2, with a value for the one that is `searched`."""
+        l2 = self.l2 if self.l2 is not None else (self.is_penalised and not self.l1) / rows
+        return searched if self.l1 == "cv" else self.l1, searched if l2 == "cv" else l2
 
 
 class SolverConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -56,7 +81,8 @@ def check_fit(problem: ProblemConfig, solver: SolverConfig) -> None:
     if problem.model not in MODELS and ":" not in problem.model:
         advice = suggestion(problem.model, [*MODELS, "module:factory"])
         raise InputError(f"problem.model: {problem.model!r} is not a model; {advice}")
-    _check_statistics(problem)
+    _check_columns(problem)
+    _check_penalties(problem, solver)
     if solver.method == "paper":
         if solver.epsilon is None:
             raise InputError("method 'paper' needs solver.epsilon, the bound on a gradient's error")
@@ -64,15 +90,44 @@ def check_fit(problem: ProblemConfig, solver: SolverConfig) -> None:
             raise InputError("solver.epsilon = 0 needs r = 0, or the trigger would never fire")
 
 
-def _check_statistics(problem: ProblemConfig) -> None:
-    for key in ("standard_errors", "reference"):
-        if getattr(problem, key) and problem.model not in FAMILIES:
-            raise InputError(f"problem.{key} is for models of a table, not {problem.model!r}")
-    if problem.standard_errors and problem.l2:
-        raise InputError(
-            f"problem.standard_errors does not go with the penalty l2 = {problem.l2:g}, whose "
-            "estimates are biased towards 0. Remove one of them"
-        )
+def _check_columns(problem: ProblemConfig) -> None:
+    family = FAMILIES.get(problem.model)
+    takes = (*family.takes, "standard_errors", "reference", "l1") if family else ()
+    for key in (*Roles.__struct_fields__, "site_effects", "standard_errors", "reference", "l1"):
+        if getattr(problem, key) and key not in takes:
+            models = [name for name, other in FAMILIES.items() if key in other.takes] or FAMILIES
+            raise InputError(
+                f"problem.{key} has no meaning for {problem.model!r}; it is for models of a table: "
+                + ", ".join(models)
+            )
+        if family and key in family.needs and not getattr(problem, key):
+            raise InputError(f"model {problem.model!r} needs problem.{key}, the name of a column")
+    uses = {column_key(name): "features" for name in problem.features}
+    uses |= {column_key(problem.target): "target"} if problem.target else {}
+    for key in Roles.__struct_fields__:
+        for name in problem.strata if key == "strata" else filter(None, [getattr(problem, key)]):
+            if (other := uses.setdefault(column_key(name), key)) != key:
+                raise InputError(f"{name!r} is both problem.{key} and problem.{other}; keep one")
     for name in problem.reference:
         if column_key(name) not in map(column_key, problem.categorical):
             raise InputError(f"problem.reference names {name!r}, which is not in `categorical`")
+
+
+def _check_penalties(problem: ProblemConfig, solver: SolverConfig) -> None:
+    if problem.standard_errors and (key := "l1" if problem.l1 else "l2" if problem.l2 else None):
+        raise InputError(
+            f"problem.standard_errors does not go with the penalty problem.{key}, which biases "
+            "the estimates towards 0. Remove one of them"
+        )
+    if problem.l1 and solver.method in ("gd", "paper"):
+        raise InputError(f"problem.l1 needs the method newton or lbfgs, not {solver.method!r}")
+    if problem.searched is None:
+        if problem.folds != ProblemConfig().folds:
+            raise InputError('problem.folds goes with l1 = "cv" or l2 = "cv"')
+    elif problem.l1 == problem.l2:
+        raise InputError('problem.l1 and problem.l2 are both "cv"; give one of them a number')
+    elif problem.model not in FAMILIES or solver.method in ("gd", "paper") or not solver.tolerance:
+        raise InputError(
+            f'problem.{problem.searched} = "cv" needs a model of a table, the method newton or '
+            "lbfgs, and a tolerance above 0"
+        )

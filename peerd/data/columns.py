@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.data.gaps import lacks_target
+from peerd.data.gaps import is_missing, lacks_target
 from peerd.errors import InputError
 from peerd.readers.batch import Batch, Selection, Source, not_finite, place
 from peerd.readers.labels import column_key, is_number, listing, quote
@@ -139,6 +139,8 @@ def usable_rows(
         gaps.append((np.flatnonzero(column.codes < 0), names[index]))
     if missing == "mean":
         gaps = []
+    # No mean can stand in for these.
+    gaps += [(np.flatnonzero(is_missing(values)), name) for name, values in batch.roles.items()]
     if need_target:
         gaps.append((np.flatnonzero(lacks_target(batch)), target_name))
     usable = np.ones(len(batch), dtype=bool)
@@ -151,5 +153,7 @@ def usable_rows(
             if need_target
             else 'Fill it in, or fit the model with missing = "mean"'
         )
+        if first[1] in batch.roles:
+            advice = 'Fill it in, or set missing = "drop" to leave out such rows'
         raise InputError(f"{where(*first)}: the value is missing. {advice}")
     return usable

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peerd.readers.batch import Batch, Coded, not_finite
+from peerd.vectors import Vector
 
 RowNumbers = NDArray[np.int64]
 
@@ -20,10 +21,12 @@ class Names:
     target: str = "y"
 
 
+def is_missing(values: Coded | Vector) -> NDArray[np.bool_]:
+    return values.codes < 0 if isinstance(values, Coded) else np.isnan(values)
+
+
 def lacks_target(batch: Batch) -> NDArray[np.bool_]:
-    if batch.target is None:
-        return np.ones(len(batch), dtype=bool)
-    return batch.target.codes < 0 if isinstance(batch.target, Coded) else np.isnan(batch.target)
+    return np.ones(len(batch), dtype=bool) if batch.target is None else is_missing(batch.target)
 
 
 def gaps(batch: Batch, names: Names) -> dict[str, RowNumbers]:
@@ -37,6 +40,7 @@ def gaps(batch: Batch, names: Names) -> dict[str, RowNumbers]:
     ]
     for name, column in zip(names.categorical, batch.categories, strict=True):
         found.append((name, np.flatnonzero(column.codes < 0)))
+    found += [(name, np.flatnonzero(is_missing(values))) for name, values in batch.roles.items()]
     found.append((names.target, np.flatnonzero(lacks_target(batch))))
     return {name: batch.row_numbers[at] for name, at in found if len(at)}
 

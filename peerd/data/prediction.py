@@ -2,18 +2,20 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 from peerd.data.columns import Columns, usable_rows
-from peerd.data.gaps import lacks_target
+from peerd.data.gaps import is_missing, lacks_target
 from peerd.data.labels import doubts
+from peerd.data.roles import Beside, Roles, RoleValues, role_values, with_roles
 from peerd.data.schema import REVISION, Column, Schema, align_indices, lay_out, level_indices
 from peerd.errors import InputError
-from peerd.readers.arrays import ArraySource
+from peerd.readers.arrays import ArraySource, load_arrays
 from peerd.readers.batch import Batch, Coded, Matrix, Selection, Source
 from peerd.readers.formats import open_source
 from peerd.readers.labels import twins
@@ -34,18 +36,34 @@ class Prepared:
     y: Vector | NDArray[np.int32] | None  # class indices are −1 for a class that is new
     beyond: int  # LIBSVM entries whose index is above any in training
     unseen: dict[str, int]  # for each column, the rows with a level that training never saw
+    roles: RoleValues
 
 
 def prepare_file(
-    path: Path, schema: Schema, table: TableOptions, file: FileOptions, *, with_target: bool
+    path: Path,
+    schema: Schema,
+    file: FileOptions,
+    table: TableOptions,
+    roles: Roles,
+    beside: Beside,
+    *,
+    with_target: bool,
 ) -> Iterator[Prepared]:
     expected = [column.name for column in schema.columns or ()]
     source = open_source(path, file, [*expected, table.target or "x0"])
-    return prepare(source, schema, table, with_target=with_target)
+    if isinstance(source, ArraySource):
+        beside = {**load_arrays(path, roles.names()), **beside}
+    return prepare(source, schema, table, roles, beside, with_target=with_target)
 
 
 def prepare(
-    source: Source, schema: Schema, table: TableOptions, *, with_target: bool
+    source: Source,
+    schema: Schema,
+    table: TableOptions,
+    roles: Roles,
+    beside: Beside,
+    *,
+    with_target: bool,
 ) -> Iterator[Prepared]:
     """The source's rows. What is doubtful about them is told as a Python warning, at the end."""
     classify, earlier = schema.classes is not None, schema.revision < REVISION
@@ -81,12 +99,22 @@ def prepare(
         labels = known if at is None else known | {at: schema.labels()}
         selection = Selection(numbers, list(known), at, classify, labels, stored_units=earlier)
 
+    # Weights and events serve only to score the predictions, so a file may lack them.
+    present = Columns(source.name, source.columns or [])
+    scoring = {
+        role: name if with_target and name and (name in present or name in beside) else None
+        for role, name in (("weights", roles.weights), ("event", roles.event))
+    }
+    roles = msgspec.structs.replace(roles, strata=(), **scoring)
     splits = [twins(column.levels or ()) for column in categorical]
-    for whole in source.batches(selection):
+    for whole in with_roles(source, selection, roles, beside):
         for column, coded, split in zip(categorical, whole.categories, splits, strict=True):
             for doubt in doubts(coded, column.levels or (), split):
                 source.warn(f"{source.name}: column {column.name!r} {doubt}")
-        usable = usable_rows(whole, source, selection, table.missing, need_target=False)
+        needed = {name: whole.roles[name] for name in (roles.offset, roles.exposure) if name}
+        usable = usable_rows(
+            replace(whole, roles=needed), source, selection, table.missing, need_target=False
+        )
         for start in range(0, len(whole), _MAX_ROWS):
             rows = slice(start, start + _MAX_ROWS)
             batch = whole[rows]
@@ -102,10 +130,11 @@ def prepare(
                 X,
                 batch.row_numbers,
                 usable[rows],
-                ~lacks_target(batch),
+                ~np.any([lacks_target(batch), *map(is_missing, batch.roles.values())], axis=0),
                 schema.class_indices(y) if isinstance(y, Coded) else y,
                 beyond,
                 _count_unseen(batch, categorical, usable[rows]),
+                role_values(batch, roles, source.name),
             )
     for text in source.warnings:
         warnings.warn_explicit(text, UserWarning, "peerd", 0)

@@ -2,6 +2,7 @@
 
 import hashlib
 import itertools
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
@@ -14,10 +15,12 @@ from peerd.data.checks import labelled
 from peerd.data.description import Description, Extent
 from peerd.data.gaps import Dropped, Names, gaps
 from peerd.data.labels import Given, Labels, doubts
+from peerd.data.roles import Roles, RoleValues, refuse, role_values
 from peerd.data.schema import MISSING_LEVEL, REVISION, Schema, align_indices, lay_out
 from peerd.errors import InputError
 from peerd.readers.batch import Batch, Coded, Matrix
 from peerd.readers.labels import by_value, canonical, column_key, twins
+from peerd.vectors import Vector
 
 _DIGEST_ITEMS = 2**20
 _MAX_DOUBTS = 5  # for each column
@@ -62,6 +65,7 @@ class Shard:
     _spelling: Spelling = field(repr=False)
     # For this site alone, since they may quote a cell. `matrix` may add to them.
     warnings: list[str]
+    _roles: Roles = field(repr=False)
     rows: int = field(init=False)
     rows_dropped: int = field(init=False)  # for a missing value
     # By column, where not zero: the dropped rows that lack its value, and the kept ones that do.
@@ -80,6 +84,16 @@ class Shard:
 
     def _labelled(self) -> list[Coded]:
         return [column for _, column in labelled(self._held(), self._names)]
+
+    def check_target(self, outside: Callable[[Vector], tuple[Any, str] | None]) -> None:
+        """Refuse the targets that `outside` names, and roles that are out of their range."""
+        batch = self._held()
+        if isinstance(batch.target, np.ndarray) and (found := outside(batch.target)):
+            refuse(batch, self.name, self._names.target, batch.target, *found)
+        self.role_values()
+
+    def role_values(self) -> RoleValues:
+        return role_values(self._held(), self._roles, self.name)
 
     def fingerprint(self) -> str:
         """A digest that changes when the values or the names do."""
@@ -103,6 +117,10 @@ class Shard:
         arrays += [column.codes for column in coded]
         if isinstance(batch.target, np.ndarray):
             arrays.append(batch.target)
+        for _, values in sorted(batch.roles.items()):
+            is_coded = isinstance(values, Coded)
+            digest.update(msgspec.json.encode(values.levels if is_coded else None))
+            arrays.append(values.codes if is_coded else values)
         pieces = [
             flat[start : start + _DIGEST_ITEMS]
             for flat in (array.ravel() for array in arrays)

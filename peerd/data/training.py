@@ -5,16 +5,18 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import msgspec
 from numpy.typing import ArrayLike
 
 from peerd.data import checks
 from peerd.data.columns import Columns, select, usable_rows
 from peerd.data.gaps import Dropped, Names
 from peerd.data.labels import Given
+from peerd.data.roles import NO_ROLES, Beside, Roles, with_roles
 from peerd.data.shard import Header, Indexing, Shard, Spelling
 from peerd.data.totals import Totals
 from peerd.errors import InputError
-from peerd.readers.arrays import ArraySource, frame_names
+from peerd.readers.arrays import ArraySource, frame_names, load_arrays
 from peerd.readers.batch import Batch, Coded, Matrix, Selection, Source, ahead, join
 from peerd.readers.formats import open_source
 from peerd.readers.labels import column_key, listing, twins
@@ -22,31 +24,38 @@ from peerd.readers.libsvm import LibsvmSource
 from peerd.readers.options import FileOptions, Missing, TableOptions
 
 
-def read_shard(path: Path, table: TableOptions, file: FileOptions, *, classify: bool) -> Shard:
+def read_shard(
+    path: Path, table: TableOptions, file: FileOptions, *, classify: bool, roles: Roles = NO_ROLES
+) -> Shard:
     """Read a file in any of the formats, whose target has classes if `classify`."""
-    expected = [name for name in (table.target, *table.features, *table.categorical) if name]
-    return _collect(open_source(path, file, expected), table, classify, file.case_sensitive)
+    expected = [table.target, *table.features, *table.categorical, *roles.names()]
+    source = open_source(path, file, [name for name in expected if name])
+    beside = load_arrays(path, roles.names()) if isinstance(source, ArraySource) else {}
+    return _collect(source, table, classify, file.case_sensitive, roles, beside)
 
 
 def shard_from_arrays(
     X: Matrix,
     y: ArrayLike,
+    beside: Beside | None = None,
     *,
     classify: bool,
     features: Sequence[str] | None = None,
     missing: Missing = "error",
     table: TableOptions | None = None,
+    roles: Roles = NO_ROLES,
 ) -> Shard:
     """A shard with a copy of X, which is dense, sparse or a data frame.
 
     `table` outranks `missing`. Its choice of columns holds as far as X has their names.
+    `beside` has columns for `roles`.
     """
     if y is None:
         raise InputError("y is missing: give one target for each row of X")
     names = frame_names(X) if features is None else None
     table, warnings = _applicable(table or TableOptions(missing=missing), names or features)
     source: Source | None = None
-    if not (names and (table.features or table.drop or table.categorical)):
+    if not (names and (table.features or table.drop or table.categorical or roles.names())):
         try:
             source = ArraySource("the data", X, y, features, borrowed=True)
         except InputError:
@@ -56,16 +65,18 @@ def shard_from_arrays(
         from peerd.readers.frames import FrameSource
 
         source = FrameSource(X, y)
-    shard = _collect(source, table, classify, case_sensitive=True, in_memory=True)
+    shard = _collect(source, table, classify, True, roles, beside or {}, in_memory=True)
     shard.warnings += warnings
     return shard
 
 
-def shard_from_frame(frame: Any, table: TableOptions, *, classify: bool) -> Shard:
+def shard_from_frame(
+    frame: Any, table: TableOptions, *, classify: bool, roles: Roles = NO_ROLES
+) -> Shard:
     """A shard from a pandas, Polars or Arrow data frame that holds its target, as a file does."""
     from peerd.readers.frames import FrameSource
 
-    return _collect(FrameSource(frame), table, classify, case_sensitive=True, in_memory=True)
+    return _collect(FrameSource(frame), table, classify, True, roles, {}, in_memory=True)
 
 
 def _applicable(table: TableOptions, names: Sequence[str] | None) -> tuple[TableOptions, list[str]]:
@@ -94,14 +105,17 @@ def _collect(
     table: TableOptions,
     classify: bool,
     case_sensitive: bool | None,
+    roles: Roles,
+    beside: Beside,
     in_memory: bool = False,
 ) -> Shard:
-    selection = select(source, table, classify)
+    aside = (*table.drop, *(roles.names() if source.columns else ()))
+    selection = select(source, msgspec.structs.replace(table, drop=aside), classify)
     called = _names(source, selection)
     dropped, totals = Dropped(), Totals()
 
     def usable_batches() -> Iterator[Batch]:
-        for batch in ahead(source.batches(selection)):
+        for batch in ahead(with_roles(source, selection, roles, beside)):
             if batch.target is None:
                 raise InputError(f"{source.name} has no array `y` with the target")
             usable = usable_rows(batch, source, selection, table.missing, need_target=True)
@@ -149,7 +163,7 @@ def _collect(
             tuple(names[index] for index in selection.categorical),
             tuple(name for name in table.drop if name not in present),
         )
-    return Shard(source.name, batch, columns, called, dropped, spelling, source.warnings)
+    return Shard(source.name, batch, columns, called, dropped, spelling, source.warnings, roles)
 
 
 def _names(source: Source, selection: Selection) -> Names:

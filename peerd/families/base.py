@@ -4,8 +4,9 @@ A row's scores are its linear predictors. The solver holds them with a row for e
 column for each row of data; a saved model holds them the other way round, as scikit-learn does.
 """
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -21,14 +22,26 @@ class Response:
 
     target: NDArray[Any]  # values, or indices of classes
     classes: int = 0
-    baseline: float = 0.0  # the score of every row when all weights are 0
+    shift: Vector | float = 0.0  # the scores when all coefficients are 0
+    weights: Vector | None = None  # how many times each row counts
+    event: NDArray[np.bool_] | None = None
+    strata: NDArray[np.intp] | None = None
+    every_class: bool = False  # has an output of its own, as the lasso needs
 
 
 class Rows(Protocol):
     """A site's features; see `Design`."""
 
+    total_rows: float
+
     def gram(
         self, weights: Callable[[slice], Vector], outputs: int, basis: Vector | None, precise: bool
+    ) -> Vector: ...
+
+    def blocks(self, basis: Vector | None) -> Iterator[tuple[slice, Vector]]: ...
+
+    def sums(
+        self, groups: NDArray[np.intp], count: int, weights: Vector, basis: Vector | None
     ) -> Vector: ...
 
 
@@ -46,15 +59,20 @@ class Measures(NamedTuple):
     deviance: float
     scores: dict[str, float]
     dispersion: float = 1.0  # by which the classical covariance is scaled
+    doubt: str | None = None  # about classical standard errors
 
 
 class Loss(ABC):
-    """One site's loss, summed over its rows, as a function of their scores."""
+    """One site's loss, summed over its rows, as a function of their scores.
+
+    Up to a constant it is half the deviance.
+    """
 
     outputs = 1
-    steepest: float  # a bound on the second derivative
+    steepest = math.inf  # bounds on a row's second derivative
     flattest = 0.0
     is_quadratic = False
+    expects_gram = False  # whether the expected information is the rows' Gram matrix
 
     def __init__(self, response: Response) -> None:
         self.response = response
@@ -64,33 +82,77 @@ class Loss(ABC):
         """The loss and its derivative by each score. May overwrite `scores`."""
 
     @abstractmethod
-    def second(self, scores: Vector, rows: slice) -> Vector:
-        """These rows' second derivatives by their scores: outputs × outputs × rows."""
-
-    @abstractmethod
     def sums(self, scores: Vector, centre: float) -> Vector:
         """This site's part of the totals for `Family.measures`. `centre` is the mean score."""
 
-    def counts(self, rows: slice) -> Vector:
-        """How much each of these rows counts, shaped as `second` is for one output."""
-        return np.ones_like(self.response.target[None, None, rows], dtype=np.float64)
-
+    @abstractmethod
     def hessian(self, scores: Vector, rows: Rows, basis: Vector | None, precise: bool) -> Vector:
-        return rows.gram(lambda at: self.second(scores[:, at], at), self.outputs, basis, precise)
+        """As `Rows.gram` gives it."""
 
+    @abstractmethod
     def scatter(self, scores: Vector, rows: Rows, basis: Vector) -> Vector:
         """The sum of the outer products of the rows' gradients, for robust standard errors."""
-        first = self.value(scores.copy())[1]
-        return rows.gram(lambda at: first[:, None, at] * first[:, at], self.outputs, basis, True)
+
+    def spread(self, rows: Rows, basis: Vector | None) -> Vector:
+        """A Gram matrix for one output, which is singular where every Hessian is."""
+        counts = self.weigh(np.ones(len(self.response.target)))
+        return rows.gram(lambda at: counts[None, None, at], 1, basis, True)
 
     def accuracy(self, scores: Vector) -> float | None:
         return None
+
+    def hazard(self, scores: Vector) -> tuple[NDArray[np.intp], Vector, Vector] | None:
+        """Strata, times and the logarithm of the cumulative hazard at the score 0."""
+        return None
+
+    def weigh(self, values: Vector, rows: slice = slice(None)) -> Vector:
+        weights = self.response.weights
+        return values if weights is None else values * weights[rows]
+
+    def total(self, values: NDArray[Any]) -> float:
+        return float(self.weigh(values).sum())
+
+
+class RowLoss(Loss):
+    """A loss in which each row has a term of its own."""
+
+    @abstractmethod
+    def first(self, scores: Vector) -> tuple[Vector, Vector]:
+        """Each row's loss and its derivatives, from scores that include the shift."""
+
+    @abstractmethod
+    def second(self, scores: Vector, rows: slice) -> Vector:
+        """These rows' second derivatives: outputs × outputs × rows."""
+
+    def value(self, scores: Vector) -> tuple[float, Vector]:
+        losses, slopes = self.first(self.shifted(scores))
+        return self.total(losses), self.weigh(slopes)
+
+    def hessian(self, scores: Vector, rows: Rows, basis: Vector | None, precise: bool) -> Vector:
+        scores = self.shifted(scores)
+
+        def weights(at: slice) -> Vector:
+            return self.weigh(self.second(scores[:, at], at), at)
+
+        return rows.gram(weights, self.outputs, basis, precise)
+
+    def scatter(self, scores: Vector, rows: Rows, basis: Vector) -> Vector:
+        slopes = self.first(self.shifted(scores.copy()))[1]
+
+        def weights(at: slice) -> Vector:
+            return self.weigh(slopes[:, None, at] * slopes[:, at], at)
+
+        return rows.gram(weights, self.outputs, basis, True)
+
+    def shifted(self, scores: Vector) -> Vector:
+        shift = self.response.shift
+        return scores + shift if isinstance(shift, np.ndarray) or shift else scores
 
 
 class Tally(Protocol):
     """Scores predictions a batch at a time; `str` gives the verdict."""
 
-    rows: int
+    rows: float
 
     def add(self, scores: Vector, response: Response) -> None: ...
 
@@ -100,38 +162,18 @@ class Family(ABC):
     penalised = False  # by default
     separates = False  # whether the data can leave it without a finite optimum
     uses_t = False  # for classical tests and intervals
+    has_intercept = True
+    needs_events = False
     ratio: str | None = None  # what the exponential of a coefficient is called
+    takes: Sequence[str] = ("weights", "offset", "site_effects")  # of these keys of [problem]
+    needs: Sequence[str] = ()
     typical_curvature = 1.0  # of a row's loss, at the start
 
     @abstractmethod
     def loss(self, response: Response) -> Loss: ...
 
-    def outputs(self, classes: int) -> int:
-        """How many scores the solver keeps for a row."""
-        return 1
-
-    def baseline(self, target_mean: float) -> float:
-        """The score to start from."""
-        return 0.0
-
-    def intercept_weight(self, columns: int) -> float:
-        """How far a unit of the solver's variable moves the intercept."""
-        return 1.0
-
-    def expand(self, weights: Vector) -> Vector:
-        """From a row of weights for each output to the rows of a saved model."""
-        return weights
-
-    def contrast(self, weights: Vector) -> Vector:
-        """From the rows of a saved model to those of its table."""
-        return weights
-
     @abstractmethod
     def measures(self, totals: Totals) -> Measures: ...
-
-    def shape(self, classes: int) -> tuple[int, ...]:
-        """That of a saved model's intercept."""
-        return ()
 
     @abstractmethod
     def predict(self, scores: Vector) -> Vector:
@@ -140,6 +182,34 @@ class Family(ABC):
     @abstractmethod
     def tally(self) -> Tally: ...
 
-    def twin(self) -> Any:
+    def outside(self, target: Vector) -> tuple[NDArray[np.bool_], str] | None:
+        """The targets that it does not take, and what is wrong with them."""
+        return None
+
+    def events(self, response: Response) -> NDArray[Any] | None:
+        """Each row's number of events, for a family that `needs_events`."""
+        return None
+
+    def baseline(self, target_mean: float) -> float:
+        """The score to start from."""
+        return 0.0
+
+    def intercept_weight(self, columns: int) -> float:
+        """How far a unit of the solver's variable moves the intercept."""
+        return float(self.has_intercept)
+
+    def expand(self, weights: Vector, classes: int) -> Vector:
+        """From a row of weights for each output to the rows of a saved model."""
+        return weights
+
+    def contrast(self, weights: Vector) -> Vector:
+        """From the rows of a saved model to those of its table."""
+        return weights
+
+    def shape(self, classes: int) -> tuple[int, ...]:
+        """That of a saved model's intercept."""
+        return ()
+
+    def twin(self, l1: float, l2: float) -> Any:
         """An unfitted scikit-learn estimator that predicts alike, if there is one."""
         return None

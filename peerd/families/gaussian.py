@@ -6,21 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from peerd.families.base import Family, Loss, Measures, Response, Tally, Totals
+from peerd.families.base import Family, Loss, Measures, Response, RowLoss, Tally, Totals
 from peerd.vectors import Vector
 
 
-class _Squares(Loss):
+class _Squares(RowLoss):
     steepest = flattest = 1.0
-    is_quadratic = True
+    is_quadratic = expects_gram = True
 
     def __init__(self, response: Response) -> None:
         super().__init__(response)
-        self._target = response.target - response.baseline
+        self._target = response.target - response.shift
 
-    def value(self, scores: Vector) -> tuple[float, Vector]:
+    def shifted(self, scores: Vector) -> Vector:
+        """The shift is taken off the target instead, where a large one costs no digits."""
+        return scores
+
+    def first(self, scores: Vector) -> tuple[Vector, Vector]:
         scores -= self._target
-        return float(np.vdot(scores, scores)) / 2, scores
+        return scores * scores / 2, scores
 
     def second(self, scores: Vector, rows: slice) -> Vector:
         return np.ones_like(scores)[None]
@@ -31,23 +35,25 @@ class _Squares(Loss):
 
 @dataclass
 class _Residuals:
-    rows: int = 0
+    rows: float = 0
     error: float = 0.0
     mean: float = 0.0
     spread: float = 0.0
 
     def add(self, scores: Vector, response: Response) -> None:
-        y = response.target
+        y, total = response.target, _Squares(response).total
+        count = total(np.ones(len(y)))
+        mean = total(y) / count
         # Pooling centred sums keeps R² accurate for a target far from zero.
-        shift, total = float(y.mean()) - self.mean, self.rows + len(y)
-        self.spread += float(y.var()) * len(y) + shift * shift * self.rows * len(y) / total
-        self.mean += shift * len(y) / total
-        self.error += float(np.sum((scores - y) ** 2))
-        self.rows = total
+        shift, rows = mean - self.mean, self.rows + count
+        self.spread += total((y - mean) ** 2) + shift * shift * self.rows * count / rows
+        self.mean += shift * count / rows
+        self.error += total((scores - y) ** 2)
+        self.rows = rows
 
     def __str__(self) -> str:
         explained = f"R² {1 - self.error / self.spread:.4f}, " if self.spread else ""
-        return f"{explained}RMSE {math.sqrt(self.error / self.rows):.6g} on {self.rows:,} rows"
+        return f"{explained}RMSE {math.sqrt(self.error / self.rows):.6g} on {self.rows:,.10g} rows"
 
 
 class Gaussian(Family):
@@ -75,7 +81,9 @@ class Gaussian(Family):
     def tally(self) -> Tally:
         return _Residuals()
 
-    def twin(self) -> Any:
-        from sklearn.linear_model import LinearRegression, Ridge
+    def twin(self, l1: float, l2: float) -> Any:
+        from sklearn.linear_model import ElasticNet, LinearRegression, Ridge
 
+        if l1 and not self.penalised:
+            return ElasticNet(alpha=l1 + l2, l1_ratio=l1 / (l1 + l2))
         return Ridge() if self.penalised else LinearRegression()

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from peerd.families.base import Family, Loss, Measures, Response, Tally, Totals
+from peerd.errors import InputError
+from peerd.families.base import Family, Loss, Measures, Response, RowLoss, Tally, Totals
 from peerd.vectors import Vector
 
 # The AUC comes from counts of each class's scores in these bins, which are even in the asinh of a
@@ -39,90 +40,100 @@ def _log_probabilities(scores: Vector) -> Vector:
     return np.asarray(shifted - np.log(np.exp(shifted).sum(axis=1, keepdims=True)))
 
 
-class _Binary(Loss):
+class _Binary(RowLoss):
     steepest = 0.25
 
     def __init__(self, response: Response) -> None:
         super().__init__(response)
         self._labels = response.target
 
-    def value(self, scores: Vector) -> tuple[float, Vector]:
+    def first(self, scores: Vector) -> tuple[Vector, Vector]:
         signs = 1.0 - 2.0 * self._labels
         scores *= signs
         losses = np.logaddexp(0, scores)
-        return float(losses.sum()), signs * np.exp(scores - losses)
+        return losses, signs * np.exp(scores - losses)
 
     def second(self, scores: Vector, rows: slice) -> Vector:
         odds = np.exp(-np.abs(scores))
         return np.asarray(odds / (1 + odds) ** 2)[None]
 
     def sums(self, scores: Vector, centre: float) -> Vector:
-        place = np.arcsinh((scores[0] - centre) / _FINEST) / _REACH
+        own = self.shifted(scores)[0]
+        place = np.arcsinh((own - centre) / _FINEST) / _REACH
         bins = np.clip((place + 1) * (_BINS / 2), 0, _BINS - 1).astype(np.intp)
-        counts = np.bincount(bins + _BINS * self._labels, minlength=2 * _BINS)
-        right = np.sum((scores[0] > 0) == self._labels)
+        counts = np.bincount(bins + _BINS * self._labels, self.response.weights, 2 * _BINS)
+        right = self.total((own > 0) == self._labels)
         return np.concatenate([[self.value(scores)[0], right], counts])
 
     def accuracy(self, scores: Vector) -> float:
-        return float(np.mean((scores[0] > 0) == self._labels))
+        is_right = (self.shifted(scores)[0] > 0) == self._labels
+        return float(np.average(is_right, weights=self.response.weights))
 
 
-class _Multinomial(Loss):
+class _Multinomial(RowLoss):
     steepest = 0.5
 
     def __init__(self, response: Response) -> None:
         super().__init__(response)
-        self.outputs = response.classes - 1
+        self.outputs = response.classes - (not response.every_class)
         self._labels, self._each_row = response.target, np.arange(response.target.size)
 
-    def value(self, scores: Vector) -> tuple[float, Vector]:
-        scores = to_classes(scores)
+    def _to_classes(self, scores: Vector) -> Vector:
+        return scores if self.response.every_class else to_classes(scores)
+
+    def _from_classes(self, rows: Vector) -> Vector:
+        return rows if self.response.every_class else from_classes(rows)
+
+    def first(self, scores: Vector) -> tuple[Vector, Vector]:
+        scores = self._to_classes(scores)
         scores -= scores.max(axis=0)
         right = scores[self._labels, self._each_row]
         np.exp(scores, out=scores)
         totals = scores.sum(axis=0)
         scores /= totals
         scores[self._labels, self._each_row] -= 1
-        return float((np.log(totals) - right).sum()), from_classes(scores)
+        return np.log(totals) - right, self._from_classes(scores)
 
     def second(self, scores: Vector, rows: slice) -> Vector:
-        chances = np.exp(_log_probabilities(to_classes(scores).T)).T
+        chances = np.exp(_log_probabilities(self._to_classes(scores).T)).T
         # As Σ p(e − p̄)(e − p̄)ᵀ, which keeps its digits where one class is nearly certain.
-        corners = from_classes(np.eye(len(chances)))
+        corners = self._from_classes(np.eye(len(chances)))
         away = corners.T[:, :, None] - corners @ chances
         return np.asarray(np.einsum("kar,kbr->abr", away * chances[:, None], away))
 
     def sums(self, scores: Vector, centre: float) -> Vector:
-        right = np.sum(to_classes(scores).argmax(axis=0) == self._labels)
+        right = self.total(self._to_classes(scores).argmax(axis=0) == self._labels)
         return np.array([self.value(scores)[0], right])
 
     def accuracy(self, scores: Vector) -> float:
-        return float(np.mean(to_classes(scores).argmax(axis=0) == self._labels))
+        is_right = self._to_classes(scores).argmax(axis=0) == self._labels
+        return float(np.average(is_right, weights=self.response.weights))
 
 
 @dataclass
 class _Accuracy:
-    rows: int = 0
-    right: int = 0
-    unknown: int = 0
+    rows: float = 0
+    right: float = 0
+    unknown: float = 0
     loss: float = 0.0
 
     def add(self, scores: Vector, response: Response) -> None:
         y, logs = response.target, _log_probabilities(scores)
+        weights = np.ones(len(y)) if response.weights is None else response.weights
         known = np.flatnonzero(y >= 0)
-        self.rows += len(y)
-        self.unknown += len(y) - len(known)
-        self.right += int(np.sum(logs.argmax(axis=1) == y))
-        self.loss -= float(logs[known, y[known]].sum())
+        self.rows += float(weights.sum())
+        self.unknown += float(weights @ (y < 0))
+        self.right += float(weights @ (logs.argmax(axis=1) == y))
+        self.loss -= float(weights[known] @ logs[known, y[known]])
 
     def __str__(self) -> str:
-        accuracy = f"accuracy {self.right / self.rows:.4f}"
+        accuracy, rows = f"accuracy {self.right / self.rows:.4f}", f"on {self.rows:,.10g} rows"
         if self.unknown:
             return (
-                f"{accuracy} on {self.rows:,} rows, "
-                f"of which {self.unknown:,} have a class that the model does not know"
+                f"{accuracy} {rows}, "
+                f"of which {self.unknown:,.10g} have a class that the model does not know"
             )
-        return f"{accuracy}, log loss {self.loss / self.rows:.4f} on {self.rows:,} rows"
+        return f"{accuracy}, log loss {self.loss / self.rows:.4f} {rows}"
 
 
 class Logistic(Family):
@@ -131,18 +142,24 @@ class Logistic(Family):
     typical_curvature = 0.25
 
     def loss(self, response: Response) -> Loss:
-        return _Binary(response) if response.classes == 2 else _Multinomial(response)
-
-    def outputs(self, classes: int) -> int:
-        return classes - 1
+        if response.classes == 2:
+            return _Binary(response)
+        if isinstance(response.shift, np.ndarray):
+            raise InputError(f"`offset` has no meaning with {response.classes} classes; remove it")
+        return _Multinomial(response)
 
     def intercept_weight(self, columns: int) -> float:
         # Near the optimum the intercept is the flattest direction. It does best with about the
         # weight of the columns' first principal component, which this imitates.
         return min(math.sqrt(math.sqrt(max(columns, 1))), 6.0)
 
-    def expand(self, weights: Vector) -> Vector:
-        return to_classes(weights) if len(weights) > 1 else weights
+    def expand(self, weights: Vector, classes: int) -> Vector:
+        if len(weights) < classes:
+            return to_classes(weights) if classes > 2 else weights
+        # The lasso fixes each column's mean over the classes, but not the intercepts'.
+        return np.column_stack(
+            [weights[:, :-1], weights[:, -1] - math.fsum(weights[:, -1]) / classes]
+        )
 
     def contrast(self, weights: Vector) -> Vector:
         return np.asarray(weights[1:] - weights[0]) if len(weights) > 1 else weights
@@ -165,7 +182,7 @@ class Logistic(Family):
     def tally(self) -> Tally:
         return _Accuracy()
 
-    def twin(self) -> Any:
+    def twin(self, l1: float, l2: float) -> Any:
         from sklearn.linear_model import LogisticRegression
 
         return LogisticRegression()

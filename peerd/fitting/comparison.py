@@ -69,9 +69,9 @@ def compare_columns(
 
 
 def _levels(column: Column, own: Vector, others: Vector) -> Iterator[str]:
-    levels = column.levels or ()
+    levels, least = column.levels or (), 1e-10 * (own + others).sum()
     here, there, everywhere = (
-        [x for x, count in zip(levels, counts, strict=True) if count > 0.5 and x != MISSING_LEVEL]
+        [x for x, count in zip(levels, counts, strict=True) if count > least and x != MISSING_LEVEL]
         for counts in (own, others, own + others)
     )
     if not here:
@@ -97,12 +97,12 @@ def _numbers(
     suspects = np.flatnonzero(enough & ((gap > 0.5) | (ours > 3 * theirs) | (theirs > 3 * ours)))
     # Of very many, those with few zeros, which are the likeliest to be measurements.
     suspects = suspects[np.argsort(-np.abs(own.mean / ours)[suspects])[:_MOST_SUSPECTS]]
-    columns = np.sort(suspects[suspects < matrix.shape[1]])
+    columns = np.sort(suspects[suspects < own.mean.size - 1])
     picked: Matrix = matrix if isinstance(matrix, np.ndarray) else matrix[:, columns].tocsc()
     for place, index in enumerate(sorted(suspects.tolist())):
         here = _Spread(own.present[index], own.mean[index], ours[index])
         there = _Spread(others.present[index], others.mean[index], theirs[index])
-        if target is not None and index == matrix.shape[1]:
+        if target is not None and index == own.mean.size - 1:
             sign = _other_unit(target, here, there, is_lone=False)
         else:
             values = matrix[:, index] if picked is matrix else picked[:, [place]].toarray()
@@ -128,7 +128,8 @@ def _other_unit(values: Vector, here: _Spread, there: _Spread, is_lone: bool) ->
         alike = is_lone and factor >= 1.7 and apart and narrow and 0.6 < spread / ratio < 1 / 0.6
     if not alike:
         return None
-    times = f"{float(f'{factor:.1g}' if factor > _VERY_FAR else f'{factor:.2g}'):g} times"
+    power = 10.0 ** round(np.log10(factor))
+    times = f"{power if 0.75 < factor / power < 1.33 else float(f'{factor:.2g}'):g} times"
     return (
         f"is about {times} {'larger' if ratio > 1 else 'smaller'} than at the other sites "
         f"together: {here} against {there}. Check that all sites use the same unit"

@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -37,14 +38,16 @@ def build_source(
                 f"peer {peer} is a relay, which holds no data, and yet is given some. Remove its "
                 "`data` or --data, or else `relay = true`"
             )
-        return RelaySource(peer, problem)
+        return RelaySource(peer, config.sites, problem)
     in_memory = not (data is None or isinstance(data, str | os.PathLike))
     is_frame = not hasattr(data, "value_and_gradient") and hasattr(type(data), "columns")
     if is_frame and problem.model not in FAMILIES:
         raise InputError(f"peer {peer}'s data is a data frame, which {problem.model!r} cannot take")
     if in_memory and not (is_frame or isinstance(data, tuple | list)):
         return ObjectiveSource("custom", lambda: _given(Guarded(data, peer, log)))
-    if in_memory and not is_frame and (len(data) != 2 or ":" in problem.model):
+    has_roles = isinstance(data, tuple | list) and len(data) == 3 and isinstance(data[2], Mapping)
+    has_roles &= problem.model in FAMILIES
+    if in_memory and not is_frame and (len(data) != 2 + has_roles or ":" in problem.model):
         raise InputError(
             f"peer {peer}'s data must be a path, a data frame, an objective, (X, y) or (B, c)"
         )
@@ -59,13 +62,15 @@ def build_source(
     def read() -> Shard:
         classify = FAMILIES[problem.model].classifies
         if is_frame:
-            return shard_from_frame(data, problem, classify=classify)
+            return shard_from_frame(data, problem, classify=classify, roles=problem.roles)
         if path is None:
-            return shard_from_arrays(*data, classify=classify, table=problem)
-        shard = read_shard(path, problem, config.file_options(peer), classify=classify)
+            return shard_from_arrays(*data, classify=classify, table=problem, roles=problem.roles)
+        shard = read_shard(
+            path, problem, config.file_options(peer), classify=classify, roles=problem.roles
+        )
         return shard.part(list(config.peers).index(peer), len(config.peers)) if split else shard
 
-    return TableSource(peer, problem, read, is_site=not split)
+    return TableSource(peer, config.sites, problem, read, is_site=not split)
 
 
 def _quadratic(path: Path | None, pair: Any, peer: int) -> tuple[Objective, str]:

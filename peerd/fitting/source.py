@@ -7,9 +7,10 @@ so each of them can be called again.
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-from peerd.algorithm.choice import Profile
+from numpy.typing import NDArray
+
 from peerd.algorithm.run import Compute
 from peerd.collectives.group import Group
 from peerd.data import Description
@@ -21,6 +22,9 @@ from peerd.objectives import Objective
 from peerd.objectives.linear import Linear
 from peerd.readers.labels import listing
 from peerd.vectors import Vector
+
+if TYPE_CHECKING:
+    from peerd.fitting.table import TableSource
 
 
 class Source(ABC):
@@ -53,19 +57,11 @@ class Source(ABC):
     @abstractmethod
     def objective(self, terms: Terms | None) -> Objective: ...
 
-    def profile(self, terms: Terms | None, sites: int) -> Profile | None:
-        """The size of a table's problem."""
+    def table(self, terms: Terms | None) -> "TableSource | None":
         return None
 
-    async def survey(
-        self, terms: Terms | None, group: Group, compute: Compute, *, is_cheap: bool
-    ) -> Vector | None:
-        """A basis for `Run`. With `is_cheap`, the solver sends Hessians anyway."""
-        return None
-
-    async def conclude(
-        self, terms: Terms | None, x: Vector, group: Group, compute: Compute, *, is_optimum: bool
-    ) -> Findings | None:
+    def baseline(self, terms: Terms | None, x: Vector) -> dict[str, NDArray[Any]] | None:
+        """The columns of this site's baseline hazard, if the model has one."""
         return None
 
     @abstractmethod

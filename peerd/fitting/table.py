@@ -1,32 +1,36 @@
-"""A table's rows as an objective, in coordinates that all peers agree on."""
+"""A table's rows as an objective, and the solution as a model."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from peerd.algorithm.choice import Profile
-from peerd.algorithm.run import Compute
+from peerd.algorithm.run import Compute, Progress
 from peerd.collectives.group import Group
 from peerd.config import ProblemConfig
 from peerd.data import Description, Schema, Shard, settle
-from peerd.errors import InputError
-from peerd.families import FAMILIES, Response
+from peerd.families import FAMILIES
+from peerd.families.log_link import ratios
+from peerd.fitting.agreement import agree_on_terms
 from peerd.fitting.comparison import compare_classes, compare_columns
-from peerd.fitting.reference import reference_columns
+from peerd.fitting.rows import SiteRows
 from peerd.fitting.source import Source
-from peerd.fitting.terms import Packed, Terms, pack, unpack
+from peerd.fitting.terms import Terms, unpack
 from peerd.fitting.usage import Usage
 from peerd.inference.findings import Findings, Study
-from peerd.inference.survey import Survey, take_survey
+from peerd.inference.survey import Survey
 from peerd.model import Model
 from peerd.objectives import check_dimension
+from peerd.objectives.design import Design
 from peerd.objectives.linear import Linear
-from peerd.objectives.moments import Moments, column_moments
-from peerd.objectives.scaling import choose_scaling, is_constant
+from peerd.objectives.moments import Moments
+from peerd.objectives.scaling import is_constant
+from peerd.prediction import Extras
 from peerd.readers.labels import listing
-from peerd.summary import Statistics
+from peerd.summary import Curve, Statistics
 from peerd.vectors import Vector, from_bytes, from_triangle
 
 # Up to here, Hessians are too small for a method that sends none to mind two of them.
@@ -39,162 +43,161 @@ _UNCHECKED = (
 
 class TableSource(Source):
     def __init__(
-        self, peer: int, problem: ProblemConfig, read: Callable[[], Shard] | None, *, is_site: bool
+        self,
+        peer: int,
+        sites: Sequence[int],
+        problem: ProblemConfig,
+        read: Callable[[], Shard] | None,
+        *,
+        is_site: bool,
     ) -> None:
         """A part of one file is no site, and is not compared with the other parts.
 
         Without `read`, the table has no rows.
         """
-        self._is_site = is_site
-        self._reviewed: list[str] | None = None
-        self._peer, self._problem, self._read = peer, problem, read
-        self._family = FAMILIES[problem.model]
+        self.problem, self._family = problem, FAMILIES[problem.model]
+        self._peer, self._sites, self._read, self._is_site = peer, sites, read, is_site
+        self._effects = sites if problem.site_effects else ()
         self._shard: Shard | None = None
-        self._arrays: tuple[Any, Any] | None = None
-        self._moments: Moments | None = None
+        self._rows: SiteRows | None = None
+        self._reviewed: list[str] | None = None
         self._objective: Linear | None = None
-        self._survey: Survey | None = None
 
     def load(self) -> None:
         if self._shard is None and self._read is not None:
             shard = self._read()
+            shard.check_target(self._family.outside)
             self.fingerprint, self.rows = shard.fingerprint()[:16], shard.rows
             self.description, self._shard = shard.describe(self._peer), shard
             self.usage = Usage(shard.rows, shard.rows_dropped, shard.dropped, shard.filled)
             self.warnings = shard.warnings
 
-    def review(self, terms: Terms | None) -> list[str]:
-        assert terms is not None
-        if self._reviewed is None:
-            schema, own = terms.schema, self._measure(terms.schema)
-            (matrix, target), found = self._lay_out(schema), []
-            if self._is_site and self._family.classifies:
-                found += compare_classes(self._peer, schema, target)
-            if terms.moments is not None:
-                pooled = unpack(terms.moments)
-                found += _nearly_constant(terms, pooled)
-                if self._is_site:
-                    values = None if self._family.classifies else target
-                    found += compare_columns(self._peer, schema, matrix, values, own, pooled)
-            if self._problem.reference and self._problem.is_penalised:
-                found.append("`reference` has no effect on a penalised fit; set l2 = 0 to use it")
-            self._reviewed = found
-        return self._reviewed
+    def table(self, terms: Terms | None) -> "TableSource":
+        return self
 
     async def agree(self, merged: Description | None, group: Group, compute: Compute) -> Terms:
         assert merged is not None
         schema = settle(merged)
-        held = reference_columns(schema, self._problem.reference)
-        own = await compute(lambda: pack(self._measure(schema)))
-        packed, entries = await group.fold(
-            (own, float(self._lay_out(schema)[0].size)),
-            lambda a, b: (pack(unpack(a[0]).pooled_with(unpack(b[0]))), a[1] + b[1]),
-            tuple[Packed, float],
-        )
-        pooled = unpack(packed)
-        if not (np.isfinite(pooled.scatter).all() and np.isfinite(pooled.mean).all()):
-            column = [*schema.feature_names(), "the target"][
-                int(np.argmin(np.isfinite(pooled.scatter)))
-            ]
-            raise InputError(f"the values of {column!r} are too large to square in float64")
-        rows, problem = int(pooled.present[-1]), self._problem
-        held = [] if problem.is_penalised else held
-        scaling = choose_scaling(
-            self._family,
-            rows,
-            pooled.mean[:-1],
-            pooled.scatter[:-1],
-            l2=problem.penalty(rows),
-            held=held,
-            standardize=problem.standardize,
-            target_mean=float(pooled.mean[-1]),
-        )
-        return Terms.of(schema, scaling, pooled, held, entries)
+        own = await compute(lambda: self._lay_out(schema))
+        return await agree_on_terms(self.problem, schema, self._effects, own, group)
+
+    def review(self, terms: Terms | None) -> list[str]:
+        assert terms is not None
+        if self._reviewed is None:
+            schema, own = terms.schema, self._lay_out(terms.schema)
+            found = list(self.warnings)  # laying out adds to the readers'
+            if self._is_site and self._family.classifies:
+                found += compare_classes(self._peer, schema, own.target)
+            if terms.moments is not None:
+                columns = np.append(np.arange(schema.width), -1)
+                ours, pooled = (
+                    Moments(*(m[columns] for m in side))
+                    for side in (own.moments, unpack(terms.moments))
+                )
+                found += _nearly_constant(terms, pooled)
+                if self._is_site and len(own.target):
+                    values = None if self._family.classifies else own.target
+                    found += compare_columns(self._peer, schema, own.matrix, values, ours, pooled)
+            if self.problem.reference and self.problem.is_penalised:
+                found.append("`reference` has no effect on a penalised fit; set l2 = 0 to use it")
+            self._reviewed = found
+        return self._reviewed
 
     def objective(self, terms: Terms | None) -> Linear:
         assert terms is not None
         if self._objective is None:
-            self.review(terms)  # first, since the objective centres the rows in place
-            (matrix, target), scaling = self._lay_out(terms.schema), terms.scaling()
-            response = Response(target, len(terms.schema.classes or ()), scaling.baseline)
-            self._objective = Linear(matrix, self._family.loss(response), scaling)
+            self.review(terms)  # first, since the design centres the rows in place
+            own, scaling = self._lay_out(terms.schema), terms.scaling()
+            loss = self._family.loss(
+                own.response(scaling.baseline, every_class=bool(self.problem.l1))
+            )
+            share = float(own.moments.present[-1]) / scaling.rows
+            self._objective = Linear(Design(own.matrix, scaling), loss, scaling, share)
+            check_dimension(self._objective.dimension * self.problem.copies)
         return self._objective
 
-    def profile(self, terms: Terms | None, sites: int) -> Profile:
-        assert terms is not None
-        objective, problem = self.objective(terms), self._problem
+    def profile(self, terms: Terms) -> Profile:
+        objective, problem = self.objective(terms), self.problem
         entries = terms.entries or terms.rows * terms.schema.width
         return Profile(
             objective.dimension,
-            rows=terms.rows / sites,
-            entries=entries / sites,
+            rows=terms.rows / len(self._sites),
+            entries=entries / len(self._sites),
             outputs=objective.loss.outputs,
             is_penalised=problem.is_penalised,
             needs_hessian=problem.standard_errors is not None,
+            copies=problem.copies,
         )
 
-    async def survey(
-        self, terms: Terms | None, group: Group, compute: Compute, *, is_cheap: bool
-    ) -> Vector | None:
-        objective, problem = self.objective(terms), self._problem
-        is_wanted = is_cheap or problem.standard_errors or objective.dimension <= _ALWAYS_SURVEYED
-        self._survey = None
-        if problem.is_penalised or not is_wanted:
-            return None
-        self._survey = await take_survey(objective, group, compute)
-        return self._survey.for_outputs(objective.loss.outputs)
+    def needs_survey(self, terms: Terms, method: str) -> bool:
+        is_cheap = method == "newton" or self.objective(terms).dimension <= _ALWAYS_SURVEYED
+        return not self.problem.is_penalised and (is_cheap or bool(self.problem.standard_errors))
 
-    async def conclude(
-        self, terms: Terms | None, x: Vector, group: Group, compute: Compute, *, is_optimum: bool
-    ) -> Findings:
-        assert terms is not None
-        problem, objective = self._problem, self.objective(terms)
+    def study(
+        self, terms: Terms, progress: Progress, survey: Survey | None, *, is_optimum: bool
+    ) -> Study:
+        problem, search = self.problem, progress.search
+        l1, l2 = problem.penalties(terms.rows, (search and search.chosen) or 0.0)
+        curve = None
+        if search is not None and problem.searched is not None:
+            curve = Curve(problem.searched, problem.folds, search.penalties, search.deviances)
         known = Statistics(
             rows=terms.rows,
-            l2=problem.penalty(terms.rows),
+            l1=l1,
+            l2=l2,
+            curve=curve,
             standard_errors=problem.standard_errors or "classical",
             held=terms.held,
-            warnings=[] if problem.is_penalised or self._survey else [_UNCHECKED],
+            warnings=[] if problem.is_penalised or survey else [_UNCHECKED],
         )
         scatter = math.nan if terms.moments is None else float(unpack(terms.moments).scatter[-1])
-        survey, names = self._survey if is_optimum else None, terms.schema.feature_names
-        study = Study(self._family, objective, x, names() if survey else (), scatter, known, survey)
-        return await study.conclude(group, compute)
+        survey = survey if is_optimum else None
+        names = self._extras(terms).feature_names(terms.schema) if survey else []
+        return Study(self._family, self.objective(terms), progress.x, names, scatter, known, survey)
 
     def model(self, terms: Terms | None, x: Vector, findings: Findings | None) -> Model:
         assert terms is not None
-        scaling, shape = terms.scaling(), self._family.shape(len(terms.schema.classes or ()))
-        coef, intercept = scaling.coefficients(x, self._family)
-        packed = findings.covariance if findings else None
+        scaling, classes = terms.scaling(), len(terms.schema.classes or ())
+        coef, intercept = scaling.coefficients(x, self._family, classes)
+        shape, packed = self._family.shape(classes), findings.covariance if findings else None
+        intercept = intercept if self._family.has_intercept else np.zeros(1)
         return Model(
             np.concatenate([coef.reshape(-1), intercept]),
-            self._problem.model,
+            self.problem.model,
             coef.reshape(*shape, -1).copy(),
             intercept.reshape(shape),
             terms.schema,
             scaling.mean.copy(),
-            self._problem,
+            self.problem,
             None if packed is None else from_triangle(from_bytes(packed)),
             findings.statistics if findings else None,
+            self._extras(terms),
         )
 
-    def _lay_out(self, schema: Schema) -> tuple[Any, Any]:
-        classes = len(schema.classes or ())
-        check_dimension((schema.width + 1) * self._family.outputs(classes))
-        if self._shard is None:
-            return np.empty((0, schema.width)), np.empty(0, np.intp if classes else np.float64)
-        self._arrays = self._arrays or self._shard.matrix(schema)
-        return self._arrays
+    def baseline(self, terms: Terms | None, x: Vector) -> dict[str, NDArray[Any]] | None:
+        assert terms is not None
+        if self._shard is None or self._family.has_intercept:
+            return None
+        objective = self.objective(terms)
+        if (hazard := objective.loss.hazard(objective.design.scores(x))) is None:
+            return None
+        strata, times, logs = hazard
+        at_zero = objective.scaling.coefficients(x, self._family, 0)[1]
+        return {
+            "stratum": np.array(self._lay_out(terms.schema).stratum_names)[strata],
+            "time": times,
+            "cumulative_hazard": ratios(logs + at_zero),
+            "survival_at_means": np.exp(-ratios(logs)),
+        }
 
-    def _measure(self, schema: Schema) -> Moments:
-        """The columns' moments and, last, the target's; a classifier's stay at home."""
-        if self._moments is None:
-            matrix, target = self._lay_out(schema)
-            target = np.zeros(len(target)) if self._family.classifies else target
-            with np.errstate(all="ignore"):
-                both = zip(column_moments(matrix), column_moments(target[:, None]), strict=True)
-            self._moments = Moments(*(np.concatenate(pair) for pair in both))
-        return self._moments
+    def _extras(self, terms: Terms) -> Extras:
+        return Extras(self.problem.roles, terms.sites)
+
+    def _lay_out(self, schema: Schema) -> SiteRows:
+        check_dimension((schema.width + 1) * max(len(schema.classes or ()) - 1, 1))
+        if self._rows is None:
+            self._rows = SiteRows(self._shard, schema, self._family, self._peer, self._effects)
+        return self._rows
 
 
 def _nearly_constant(terms: Terms, pooled: Moments) -> list[str]:

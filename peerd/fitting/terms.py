@@ -26,24 +26,48 @@ class Terms(msgspec.Struct, frozen=True):
     """What a linear model's replica means: its columns and its `Scaling`."""
 
     schema: Schema
-    rows: int
+    rows: float
     mean: bytes
     multiplier: bytes
     penalty: bytes
-    target_mean: float
+    target_mean: float  # the baseline, under the name that it was first stored by
     moments: Packed | None = None  # pooled, with the target's last; early checkpoints lack them
     held: tuple[int, ...] = ()  # the reference levels' columns
     entries: float | None = None  # stored in all peers' matrices
+    sites: tuple[int, ...] = ()  # that have an intercept, and so a column after the schema's
+    units: bytes | None = None
+    lasso: bytes | None = None
 
     @classmethod
     def of(
-        cls, schema: Schema, scaling: Scaling, moments: Moments, held: Sequence[int], entries: float
+        cls,
+        schema: Schema,
+        scaling: Scaling,
+        moments: Moments,
+        held: Sequence[int],
+        entries: float,
+        sites: Sequence[int],
+        *,
+        searching: bool,
     ) -> "Terms":
-        vectors = map(to_bytes, (scaling.mean, scaling.multiplier, scaling.penalty))
-        mean, multiplier, penalty = vectors
-        known = scaling.baseline, pack(moments), tuple(held), entries
-        return cls(schema, scaling.rows, mean, multiplier, penalty, *known)
+        return cls(
+            schema,
+            scaling.rows,
+            to_bytes(scaling.mean),
+            to_bytes(scaling.multiplier),
+            to_bytes(scaling.penalty),
+            scaling.baseline,
+            pack(moments),
+            tuple(held),
+            entries,
+            tuple(sites),
+            to_bytes(scaling.units) if searching and scaling.units is not None else None,
+            None if scaling.lasso is None else to_bytes(scaling.lasso),
+        )
 
     def scaling(self) -> Scaling:
         mean, multiplier, penalty = map(from_bytes, (self.mean, self.multiplier, self.penalty))
-        return Scaling(self.rows, mean, multiplier, penalty, self.target_mean)
+        units, lasso = (
+            None if raw is None else from_bytes(raw) for raw in (self.units, self.lasso)
+        )
+        return Scaling(self.rows, mean, multiplier, penalty, self.target_mean, units, lasso)

@@ -55,18 +55,24 @@ class Study:
     def _own_parts(self) -> list[Vector]:
         objective, loss, nothing = self.objective, self.objective.loss, np.empty(0)
         scores = objective.design.scores(self.x)
-        sums = loss.sums(scores.copy(), float(objective.scaling.weights(self.x)[0, -1]))
+        centre = float(objective.scaling.weights(self.x)[0, -1])
+        sums = loss.sums(scores.copy(), centre)
         if self.survey is None:
             return [sums, nothing, nothing, nothing]
         basis, hessian, scatter = self.survey.for_outputs(loss.outputs), nothing, nothing
-        if not loss.is_quadratic:
+        is_robust = self.statistics.standard_errors == "robust"
+        # As in statsmodels, classical errors take the expected information and a sandwich the
+        # observed. The basis makes a Gram matrix the identity.
+        if not (loss.is_quadratic or (loss.expects_gram and not is_robust)):
             hessian = to_triangle(loss.hessian(scores, objective.design, basis, True))
-        if self.statistics.standard_errors == "robust":
+        if is_robust:
             scatter = to_triangle(loss.scatter(scores, objective.design, basis))
         return [sums, objective.value_and_gradient(self.x)[1] @ basis, hessian, scatter]
 
     def _analyse(self, sums: Vector, gradient: Vector, hessian: Vector, meat: Vector) -> Findings:
         rows, parameters = self.statistics.rows, gradient.size or self.x.size
+        if self.statistics.l1:
+            parameters = int(np.count_nonzero(self.x))
         with np.errstate(all="ignore"):
             measures = self.family.measures(Totals(sums, rows, parameters, self.target_scatter))
         statistics = msgspec.structs.replace(
@@ -91,7 +97,8 @@ class Study:
         outputs, rows = self.objective.loss.outputs, self.statistics.rows
         shown = np.setdiff1d(np.arange(len(self.names)), self.statistics.held)
         terms = TermMap(self.family, self.objective.scaling, outputs, shown)
-        labels, basis = [INTERCEPT, *(self.names[at] for at in shown)], survey.for_outputs(outputs)
+        labels = [INTERCEPT] * self.family.has_intercept + [self.names[at] for at in shown]
+        basis = survey.for_outputs(outputs)
 
         def named(flags: NDArray[np.bool_]) -> str:
             return listing([labels[at] for at in np.unique(np.flatnonzero(flags) % len(labels))])
@@ -106,7 +113,8 @@ class Study:
             )
         if (collinear := terms.touched(in_all_outputs(survey.null), 1e-7)).any():
             warnings.append(
-                f"collinear columns: {named(collinear)} are linear combinations of each other, "
+                f"collinear columns: {named(collinear)} are linear combinations of each other"
+                f"{'' if self.family.has_intercept else ' or of the sites and strata'}, "
                 f"{_NO_ERRORS}. Leave one out with `drop`, or set `l2`"
             )
         escaping = terms.touched(basis @ precision.escaping, 1e-4)
@@ -127,6 +135,8 @@ class Study:
         if math.isnan(measures.dispersion):
             scatter = math.nan
             warnings.append("there are no more rows than coefficients, and so no standard errors")
+        if measures.doubt is not None and not meat.size:
+            warnings.append(measures.doubt)
         is_far = precision.decrement**2 * rows > 1e-6 * np.nan_to_num(measures.dispersion)
         if is_far and norm(basis @ precision.step) > 1e-4 * norm(self.x):
             warnings.append(UNSETTLED)

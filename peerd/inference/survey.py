@@ -11,6 +11,7 @@ import numpy as np
 
 from peerd.algorithm.run import Compute
 from peerd.collectives.group import Group
+from peerd.errors import InputError
 from peerd.objectives.linear import Linear
 from peerd.vectors import Vector, from_bytes, from_triangle, to_bytes, to_triangle
 
@@ -46,7 +47,7 @@ async def take_survey(objective: Linear, group: Group, compute: Compute) -> Surv
     offsets = np.append(scaling.mean, 0.0) * scaling.multiplier
 
     def gram(basis: Vector | None) -> Vector:
-        return to_triangle(objective.design.gram(objective.loss.counts, 1, basis, True))
+        return to_triangle(objective.loss.spread(objective.design, basis))
 
     async def finish(total: Vector) -> _Basis:
         return await compute(lambda: _analyse(survey, total, offsets[scaling.active], is_first))
@@ -63,13 +64,18 @@ async def take_survey(objective: Linear, group: Group, compute: Compute) -> Surv
 
 def _analyse(survey: Survey, total: Vector, offsets: Vector, is_first: bool) -> _Basis:
     values, vectors = np.linalg.eigh(from_triangle(total))
-    is_final = not is_first or values[0] > _CLEAR * values[-1]
+    top = max(values[-1], 1e-6)  # the columns' scale is about 1, unless all are null
+    is_final = not is_first or values[0] > _CLEAR * top
     if is_first:
-        basis = vectors / np.sqrt(np.maximum(values, _HIDDEN * values[-1]))
+        basis = vectors / np.sqrt(np.maximum(values, _HIDDEN * top))
     else:
         directions = survey.basis @ vectors
         noise = np.maximum(_ZERO, _ROUNDING * np.abs(offsets))
         is_zero = values < np.square(noise[:, None] * directions).sum(axis=0)
+        if is_zero.all():
+            raise InputError(
+                "no column varies within a site and stratum, so there is nothing to fit"
+            )
         survey.null = np.linalg.qr(directions[:, is_zero])[0]
         basis = directions[:, ~is_zero] / np.sqrt(values[~is_zero])
         basis -= survey.null @ (survey.null.T @ basis)  # so that the fit has the least norm

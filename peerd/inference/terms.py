@@ -9,17 +9,19 @@ from peerd.vectors import Vector
 
 
 class TermMap:
-    """The table has, for each contrast of outputs, the intercept and then the `shown` columns."""
+    """The table has, for each contrast of outputs, any intercept and then the `shown` columns."""
 
     def __init__(
         self, family: Family, scaling: Scaling, outputs: int, shown: NDArray[np.intp]
     ) -> None:
-        self._contrasts = family.contrast(family.expand(np.eye(outputs)))
-        self._scaling, self._shown = scaling, shown
+        self._contrasts = family.contrast(family.expand(np.eye(outputs), outputs + 1))
+        self._scaling, self._shown, self._first = scaling, shown, int(not family.has_intercept)
 
     @property
     def constant(self) -> NDArray[np.bool_]:
-        return np.tile(np.append(False, self._scaling.multiplier[self._shown] == 0), self._count)
+        return np.tile(
+            np.append(False, self._scaling.multiplier[self._shown] == 0)[self._first :], self._count
+        )
 
     @property
     def _count(self) -> int:
@@ -51,4 +53,4 @@ class TermMap:
 
     def _stack(self, intercept: NDArray[np.generic], columns: NDArray[np.generic]) -> Vector:
         stacked = np.concatenate([intercept[:, None], columns[:, self._shown]], axis=1)
-        return np.asarray(np.concatenate(list(stacked)), np.float64)
+        return np.asarray(np.concatenate(list(stacked[:, self._first :])), np.float64)

@@ -83,4 +83,4 @@ class Ledger:
     def _open_run(self) -> Account:
         if self._run is None:
             return Account()
-        return Account(gradient_s=self._run.gradient_s, network_s=self._run.group.waited_s)
+        return Account(gradient_s=self._run.gradient_s, network_s=self._run.network_s)

@@ -10,11 +10,12 @@ timeout has passed without a doubt from anyone.
 import asyncio
 import zlib
 from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import replace
 from typing import Literal
 
 import msgspec
 
-from peerd.algorithm.run import Compute, Progress, Round
+from peerd.algorithm.run import Compute, Progress, Round, Run
 from peerd.collectives.group import Group, Notes
 from peerd.collectives.network import Network
 from peerd.collectives.standing import NO_PROBLEM
@@ -119,7 +120,6 @@ class Peer:
         else:
             if self.ledger.phase != "solve":
                 self.ledger.enter("solve")
-            group.waited_s = 0.0
             if snapshot is None:
                 self._log.info(f"all {group.size} peers have met")
                 terms = await self._source.agree(hello.description, group, self._compute)
@@ -194,14 +194,13 @@ class Peer:
     async def _solve(
         self, group: Group, terms: Terms | None, progress: Progress | None, wants_lbfgs: bool
     ) -> None:
-        solver, sites, source = self._config.solver, len(self._config.sites), self._source
-        solving = Solving(
-            group, solver, self._graph, sites, source, terms, self._compute, self._log, self._warn
-        )
-        run = await solving.prepare(progress, wants_lbfgs, self._record)
-        self._terms, self.progress, self._method = terms, run.progress, run.settings.method
-        self.ledger.follow(run)
-        outcome = await solving.solve(run)
+        def adopt(run: Run) -> None:
+            self._terms, self.progress, self._method = terms, run.progress, run.settings.method
+            self.ledger.follow(run)
+
+        known = self._config.solver, self._graph, self._source, terms, self._compute, self._log
+        solving = Solving(group, *known, self._warn, adopt, self._record)
+        outcome = await solving.solve(progress, wants_lbfgs)
         self.ledger.follow(None)
         snapshot = self._snapshot()
         assert snapshot is not None
@@ -236,8 +235,9 @@ class Peer:
         self._result, self._stored = result, None
 
     async def _write_result(self, snapshot: Snapshot) -> Result:
+        x = snapshot.progress().x
         model = await self._compute(
-            lambda: self._source.model(snapshot.terms, snapshot.progress().x, snapshot.findings)
+            lambda: self._source.model(snapshot.terms, x, snapshot.findings)
         )
         self._warn(await self._compute(lambda: self._source.review(snapshot.terms)))
         self._warn(snapshot.warnings)
@@ -245,7 +245,10 @@ class Peer:
         self._method = snapshot.method or self._method.replace("auto", "lbfgs")
         if model.classes is not None:
             self._log.info(f"classes: {listing([str(label) for label in model.classes])}")
-        result = self._summary().finished(snapshot, model, self._accuracy)
+        baseline = await self._compute(lambda: self._source.baseline(snapshot.terms, x))
+        result = replace(
+            self._summary().finished(snapshot, model, self._accuracy), baseline=baseline
+        )
         await self._disk(lambda: self._store.write_result(result))
         return result
 

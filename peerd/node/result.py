@@ -3,9 +3,12 @@
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
+from numpy.typing import NDArray
+
 from peerd.model import Model
 
 FORMAT = 1
+_FILES = ("model", "baseline")  # of their own
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,8 +39,9 @@ class Result:
     dropped_frames: dict[str, int]
     topology: dict[str, Any] = field(repr=False)
     model: Model | None = field(repr=False)
+    baseline: dict[str, NDArray[Any]] | None = field(default=None, repr=False)
 
 
 def as_json(result: Result) -> dict[str, Any]:
-    record = {f.name: getattr(result, f.name) for f in fields(result) if f.name != "model"}
+    record = {f.name: getattr(result, f.name) for f in fields(result) if f.name not in _FILES}
     return {"format": FORMAT, **record}

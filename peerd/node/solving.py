@@ -1,36 +1,39 @@
 """One epoch's fit, from what the peers have agreed on to what they have found."""
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
-from peerd import limits
 from peerd.algorithm.choice import Profile, choose_method
 from peerd.algorithm.loop import descend
 from peerd.algorithm.methods import METHODS, choose_settings, error_bounds, warnings
-from peerd.algorithm.run import FIXED_STEP, Compute, Ending, Progress, Round, Run
+from peerd.algorithm.run import FIXED_STEP, Compute, Ending, Progress, Round, Run, Settings
+from peerd.algorithm.whitening import Whitening
 from peerd.collectives.group import Group
 from peerd.config import SolverConfig
-from peerd.errors import InputError
+from peerd.errors import InputError, NumericalError
 from peerd.fitting.relay import Nothing
+from peerd.fitting.search import CrossValidation
 from peerd.fitting.source import Source
+from peerd.fitting.table import TableSource
 from peerd.fitting.terms import Terms
 from peerd.inference.findings import UNSETTLED, Findings
+from peerd.inference.survey import take_survey
 from peerd.log import Logger
 from peerd.node.greeting import Shape
-from peerd.system import is_unix
+from peerd.node.room import check_room
+from peerd.objectives import Objective
+from peerd.objectives.linear import Linear, Stack
 from peerd.topology import Graph
 from peerd.vectors import from_bytes
 
-if is_unix():
-    import resource
-
-_HESSIANS_HELD = 16  # at the peak, with LAPACK's work space and the messages
+_NO_MINIMUM = (
+    "the gradient is small, but x has not settled: the objective may have no finite minimum, or "
+    "its Hessian may be singular there or not match its gradient"
+)
 
 
 class Outcome(NamedTuple):
@@ -43,87 +46,101 @@ class Outcome(NamedTuple):
 
 @dataclass
 class Solving:
-    """`prepare`, then `solve`. Between them the peer takes note of the progress."""
+    """`adopt` is told of each run, whose progress is what a checkpoint must hold from then on."""
 
     group: Group
     solver: SolverConfig
     graph: Graph
-    sites: int
     source: Source
     terms: Terms | None
     compute: Compute
     log: Logger
     warn: Callable[[Sequence[str]], None]
+    adopt: Callable[[Run], None]
+    on_round: Callable[[Round], None]
 
-    async def prepare(
-        self, progress: Progress | None, wants_lbfgs: bool, on_round: Callable[[Round], None]
-    ) -> Run:
-        group, source, terms, solver = self.group, self.source, self.terms, self.solver
+    async def solve(self, progress: Progress | None, wants_lbfgs: bool) -> Outcome:
+        source, terms, table = self.source, self.terms, self.source.table(self.terms)
         objective = await self.compute(lambda: source.objective(terms))
         self.warn(source.review(terms))
-        is_known = terms is not None and solver.method not in FIXED_STEP  # to all, from the terms
-        own = objective if is_known or source.fingerprint else Nothing()
-        shape = await self.compute(
-            lambda: Shape.of(group.me, own, solver, starting=progress is None)
-        )
-        if not is_known:
-            shape = await group.fold(shape, Shape.merged, Shape)
-        profile = source.profile(terms, self.sites) or Profile(shape.dimension, shape.has_hessian)
-        method, reason = choose_method(solver, profile, wants_lbfgs)
-        self.log.info(f"method: {method}" + (f", since {reason}" if reason else ""))
-        if method == "newton" and not profile.has_hessian:
-            raise InputError("method 'newton' needs `hessian(x)` on every peer's objective")
-        if method == "newton" or profile.needs_hessian:
-            check_room(shape.dimension, profile.needs_hessian)
-        self._curvature = shape.curvature
-        solver = msgspec.structs.replace(solver, method=method)
-        settings = choose_settings(solver, shape.curvature, self.graph)
-        self.warn(warnings(settings, shape.curvature, self.graph))
+        shape = await self._shape(objective, starting=progress is None)
+        profile = Profile(shape.dimension, shape.has_hessian)
+        if table is not None and terms is not None:
+            profile = table.profile(terms)
+        settings = self._settings(profile, shape, wants_lbfgs)
         if progress is None:
             start = shape.start
             progress = Progress(np.zeros(shape.dimension) if not start else from_bytes(start[1]))
-        basis = await source.survey(terms, group, self.compute, is_cheap=method == "newton")
-        return Run(group, objective, settings, progress, self.compute, on_round, basis)
-
-    async def solve(self, run: Run) -> Outcome:
-        settings, progress = run.settings, run.progress
-        await descend(METHODS[settings.method](run), progress.x)
+        if table is None or terms is None:
+            run, findings = await self._descend(objective, settings, progress, None), None
+        else:
+            run, findings = await self._fit_table(table, terms, settings, progress)
         assert run.ending is not None and progress.gradient_norm is not None
-        bounds = error_bounds(settings, self._curvature, self.group.size, progress.gradient_norm)
-        is_optimum = run.ending == "converged" or not settings.tolerance
-        findings = await self.source.conclude(
-            self.terms, progress.x, self.group, self.compute, is_optimum=is_optimum
-        )
+        bounds = error_bounds(settings, shape.curvature, self.group.size, progress.gradient_norm)
         found = [] if findings is None else list(findings.statistics.warnings)
         if run.unsettled and run.ending == "converged" and not (findings and findings.checked):
             found.append(_NO_MINIMUM if settings.method == "newton" else UNSETTLED)
         return Outcome(run.ending, settings.method, bounds, findings, found)
 
+    async def _shape(self, objective: Objective, *, starting: bool) -> Shape:
+        # The terms tell every peer all of it, but for the constants that set a fixed step.
+        is_known = self.terms is not None and self.solver.method not in FIXED_STEP
+        own = objective if is_known or self.source.fingerprint else Nothing()
+        shape = await self.compute(
+            lambda: Shape.of(self.group.me, own, self.solver, starting=starting)
+        )
+        return shape if is_known else await self.group.fold(shape, Shape.merged, Shape)
 
-_NO_MINIMUM = (
-    "the gradient is small, but x has not settled: the objective may have no finite minimum, or "
-    "its Hessian may be singular there or not match its gradient"
-)
+    def _settings(self, profile: Profile, shape: Shape, wants_lbfgs: bool) -> Settings:
+        method, reason = choose_method(self.solver, profile, wants_lbfgs)
+        self.log.info(f"method: {method}" + (f", since {reason}" if reason else ""), milestone=True)
+        if method == "newton" and not profile.has_hessian:
+            raise InputError("method 'newton' needs `hessian(x)` on every peer's objective")
+        if method == "newton" or profile.needs_hessian:
+            check_room(profile)
+        solver = msgspec.structs.replace(self.solver, method=method)
+        settings = choose_settings(solver, shape.curvature, self.graph)
+        self.warn(warnings(settings, shape.curvature, self.graph))
+        return settings
 
+    async def _fit_table(
+        self, table: TableSource, terms: Terms, settings: Settings, progress: Progress
+    ) -> tuple[Run, Findings]:
+        objective, survey, whitening = table.objective(terms), None, None
+        if table.problem.searched:
+            objective = await self._search(table, objective, settings, progress)
+        if table.needs_survey(terms, settings.method):
+            survey = await take_survey(objective, self.group, self.compute)
+            whitening = Whitening(
+                1, objective.dimension, survey.for_outputs(objective.loss.outputs)
+            )
+        run = await self._descend(objective, settings, progress, whitening)
+        is_optimum = run.ending == "converged" or not settings.tolerance
+        study = table.study(terms, progress, survey, is_optimum=is_optimum)
+        return run, await study.conclude(self.group, self.compute)
 
-def check_room(dimension: int, for_errors: bool) -> None:
-    needed, room = _HESSIANS_HELD * 8 * dimension**2, _memory_bytes()
-    if needed <= room and 4 * dimension * (dimension + 8) < limits.MAX_MESSAGE_BYTES:
-        return
-    advice = "leave out `standard_errors`" if for_errors else 'set method = "lbfgs"'
-    limit = f"this machine's {room / 1e9:,.1f} GB" if needed > room else "a message"
-    raise InputError(
-        f"the Hessian of {dimension:,} weights takes about {needed / 1e9:,.1f} GB of memory to "
-        f"work with, and does not fit in {limit}. Use fewer columns or levels, or {advice}"
-    )
+    async def _search(
+        self, table: TableSource, whole: Linear, settings: Settings, progress: Progress
+    ) -> Linear:
+        whitening = None
 
+        async def fit(folds: Stack) -> None:
+            nonlocal whitening
+            run = await self._descend(folds, settings, progress, whitening)
+            whitening = run.whitening
+            if run.ending == "max_iterations":
+                raise NumericalError(
+                    f"cross-validation is not done after {progress.iterations} iterations. "
+                    "Raise solver.max_iterations to go on"
+                )
 
-def _memory_bytes() -> int:
-    found = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    found.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's
-        try:
-            found.append(int(Path("/sys/fs/cgroup", name).read_text()))
-        except (OSError, ValueError):
-            continue
-    return min(size for size in found if size > 0)
+        search = CrossValidation(table.problem, whole, self.group, self.compute, self.log)
+        return await search.run(progress, fit)
+
+    async def _descend(
+        self, objective: Objective, settings: Settings, progress: Progress, known: Whitening | None
+    ) -> Run:
+        run = Run(self.group, objective, settings, progress, self.compute, self.on_round, known)
+        self.adopt(run)
+        await descend(METHODS[settings.method](run), progress.x)
+        return run

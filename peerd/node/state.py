@@ -6,7 +6,7 @@ import operator
 import msgspec
 from msgspec.structs import astuple
 
-from peerd.algorithm.run import Ending, Progress
+from peerd.algorithm.run import Ending, Progress, Search
 from peerd.fitting.terms import Terms
 from peerd.inference.findings import Findings
 from peerd.vectors import from_bytes
@@ -57,6 +57,7 @@ class Snapshot(msgspec.Struct, frozen=True, kw_only=True):
     loss: float | None
     gradient_norm: float | None
     initial_norm: float | None
+    search: Search | None = None
     ending: Ending | None = None
     bounds: dict[str, float] | None = None
     method: str | None = None  # that ended it; early checkpoints do not say

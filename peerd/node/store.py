@@ -15,6 +15,7 @@ from peerd.log import Logger
 from peerd.node.checkpoint import DamagedError, read_checkpoint, write_checkpoint
 from peerd.node.result import Result, as_json
 from peerd.node.state import Checkpoint
+from peerd.sheets import columns_as_csv
 
 
 class Store:
@@ -82,6 +83,7 @@ class FolderStore(Store):
             self._protect_earlier_fit()
         if result.model is not None:
             result.model.save(self._folder / "model.npz")
+            self._write_baseline(result)
         with replacing(self._folder / "result.json") as file:
             file.write(
                 msgspec.json.format(msgspec.json.encode(_spellable(as_json(result)))) + b"\n"
@@ -91,13 +93,22 @@ class FolderStore(Store):
         if self._rounds is not None:
             self._rounds.close()
 
+    def _write_baseline(self, result: Result) -> None:
+        path = self._folder / "baseline.csv"
+        if result.baseline is None:  # one that is there belongs to the model just replaced
+            with writing(path):
+                path.unlink(missing_ok=True)
+            return
+        with replacing(path) as file:
+            file.write(columns_as_csv(result.baseline))
+
     def _protect_earlier_fit(self) -> None:
         try:
             if json.loads((self._folder / "result.json").read_bytes())["exit_code"] != 0:
                 return
         except (OSError, ValueError, KeyError, TypeError):
             return
-        for name in ("model.npz", "result.json"):
+        for name in ("model.npz", "result.json", "baseline.csv"):
             path = self._folder / name
             if path.exists():
                 with (

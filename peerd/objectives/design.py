@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from peerd.objectives.moments import Matrix
 from peerd.objectives.scaling import Scaling
@@ -23,7 +24,9 @@ class Design:
         self._matrix, self._scaling = matrix, scaling
         self.dense = isinstance(matrix, np.ndarray)
         self.rows: int = matrix.shape[0]
-        self.width = scaling.penalty.size
+        self.width, self.total_rows = scaling.penalty.size, scaling.rows
+        # A sparse entry and an exponential each take as long as several dense entries.
+        self.operations: float = matrix.size * (2 if self.dense else 20) + 20 * sum(matrix.shape)
         if self.dense:
             for start in range(0, len(matrix), _BLOCK_ROWS):
                 block = matrix[start : start + _BLOCK_ROWS]
@@ -45,14 +48,14 @@ class Design:
         scores += intercept[:, None]
         return scores
 
-    def pull_back(self, residuals: Vector) -> Vector:
+    def pull_back(self, residuals: Vector, gain: float = 1.0) -> Vector:
         """The transpose of `scores`, over the number of all rows."""
         gradient = np.empty((len(residuals), self._scaling.multiplier.size))
         gradient[:, -1] = residuals.sum(axis=1)
         gradient[:, :-1] = residuals @ self._matrix
         if not self.dense:
             gradient[:, :-1] -= gradient[:, -1:] * self._scaling.mean
-        gradient *= self._scaling.multiplier / self._scaling.rows
+        gradient *= self._scaling.multiplier / (self._scaling.rows / gain)
         return gradient[:, self._scaling.active]
 
     def gram(
@@ -78,6 +81,22 @@ class Design:
                 _add_block(total, block, weights(rows))
         plain = total.reshape(outputs * self.width, -1) / self._scaling.rows
         return plain if basis is None else basis.T @ plain @ basis
+
+    def blocks(self, basis: Vector | None) -> Iterator[tuple[slice, Vector]]:
+        """Dense runs of rows, turned by the `basis`."""
+        return ((at, rows if basis is None else rows @ basis) for at, rows in self._blocks(1))
+
+    def sums(
+        self, groups: NDArray[np.intp], count: int, weights: Vector, basis: Vector | None
+    ) -> Vector:
+        """For each of `count` groups the weighted sum of its rows, turned by the `basis`."""
+        from scipy import sparse
+
+        members = sparse.csr_array((weights, (groups, np.arange(self.rows))), (count, self.rows))
+        sizes, sums = members.sum(axis=1)[:, None], members @ self._matrix
+        sums = sums if self.dense else sums.toarray() - sizes * self._scaling.mean
+        sums = (np.hstack([sums, sizes]) * self._scaling.multiplier)[:, self._scaling.active]
+        return np.asarray(sums if basis is None else sums @ basis)
 
     def _blocks(self, copies: int) -> Iterator[tuple[slice, Vector]]:
         """Dense runs of rows, small enough to be held this many times."""

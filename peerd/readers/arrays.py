@@ -83,7 +83,7 @@ def verbatim(texts: Sequence[str | None]) -> list[str | None]:
     return [None if text is None else first.setdefault(tidy(text), text) for text in texts]
 
 
-def _coded(values: NDArray[Any], in_memory: bool = False) -> Coded:
+def coded(values: NDArray[Any], in_memory: bool = False) -> Coded:
     typed = values.dtype.kind not in "SU"
     if values.dtype.kind == "O":  # np.unique cannot order mixed types
         typed = not all(isinstance(value, str | bytes | None) or value != value for value in values)
@@ -117,8 +117,8 @@ class Targets:
 
     def read(self, classify: bool) -> Coded | Vector:
         y = self._y.ravel()
-        what = f"{self._source}: y, as the target of `ridge`,"
-        return _coded(y, self._in_memory) if classify else as_floats(y, what, copy=True)
+        what = f"{self._source}: y, as a target without classes,"
+        return coded(y, self._in_memory) if classify else as_floats(y, what, copy=True)
 
 
 class ArraySource(Source):
@@ -161,4 +161,4 @@ class ArraySource(Source):
         picked = picked if isinstance(picked, np.ndarray) else picked.toarray()
         if selection.numeric not in (None, list(range(self.width if self.columns else 0))):
             X = X[:, selection.numeric]
-        yield Batch(X, list(map(_coded, picked.T)), target, np.arange(1, X.shape[0] + 1))
+        yield Batch(X, list(map(coded, picked.T)), target, np.arange(1, X.shape[0] + 1))

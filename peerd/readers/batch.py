@@ -65,6 +65,7 @@ class Batch:
     categories: list[Coded]
     target: Coded | Vector | None
     row_numbers: NDArray[np.int64]  # from 1, as a spreadsheet or an editor shows them
+    roles: Mapping[str, Any] = field(default_factory=dict)  # weights and their like, by name
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -75,6 +76,7 @@ class Batch:
             [column[rows] for column in self.categories],
             None if self.target is None else self.target[rows],
             self.row_numbers[rows],
+            {name: values[rows] for name, values in self.roles.items()},
         )
 
 
@@ -157,11 +159,12 @@ def not_finite(numbers: Matrix) -> tuple[NDArray[np.intp], NDArray[np.intp], Vec
 def join(batches: Iterable[Batch]) -> Batch | None:
     """All rows in one batch, or None if there are none."""
     numbers, filled = None, 0
-    sparse_parts, categories, row_numbers = [], [], []
+    sparse_parts, categories, row_numbers, roles = [], [], [], []
     targets: list[Any] = []
     for batch in batches:
         categories.append(batch.categories)
         targets.append(batch.target)
+        roles.append(batch.roles)
         row_numbers.append(batch.row_numbers)
         end = filled + len(batch)
         if not isinstance(batch.numbers, np.ndarray):
@@ -183,9 +186,14 @@ def join(batches: Iterable[Batch]) -> Batch | None:
     return Batch(
         _stack(sparse_parts) if numbers is None else numbers,
         [Coded.join(column) for column in zip(*categories, strict=True)],
-        Coded.join(targets) if isinstance(targets[0], Coded) else np.concatenate(targets),
+        _chain(targets),
         np.concatenate(row_numbers),
+        {name: _chain([part[name] for part in roles]) for name in roles[0]},
     )
+
+
+def _chain(parts: list[Any]) -> Coded | Vector:
+    return Coded.join(parts) if isinstance(parts[0], Coded) else np.concatenate(parts)
 
 
 def _stack(parts: list[Matrix]) -> Matrix:

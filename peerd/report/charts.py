@@ -1,4 +1,4 @@
-"""The report's figures. They draw numbers only, never a user's text."""
+"""The report's figures of a run. They draw numbers only, never a user's text."""
 
 import itertools
 from collections import defaultdict
@@ -12,13 +12,13 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from peerd.report.records import Line, Outcome, Topology
 
-_BLUE, _ORANGE, _GREY = "#1f6fb5", "#e07b00", "#b4b4b4"
+BLUE, ORANGE, GREY = "#1f6fb5", "#e07b00", "#b4b4b4"
 _MOST_MARKS, _MOST_SPARE_EDGES, _MOST_LABELS = 400, 200, 48
-_WIDTH = 9.6
+WIDTH = 9.6
 
 
 def convergence(lines: Sequence[Line]) -> Figure:
-    figure = Figure(figsize=(_WIDTH, 5.6), layout="constrained")
+    figure = Figure(figsize=(WIDTH, 5.6), layout="constrained")
     grid = figure.subplots(2, 2, sharex="col", sharey="row")
     rounds = np.array([line.round for line in lines])
     sent = np.array([sum(line.bytes_sent.values()) for line in lines])
@@ -30,11 +30,11 @@ def convergence(lines: Sequence[Line]) -> Figure:
     for (row, y), (column, x) in itertools.product(
         enumerate((norms, losses)), enumerate((rounds, sent))
     ):
-        axes = _plain(grid[row, column])
-        axes.plot(x, y, color=_BLUE, marker="." if len(lines) < 3 else "")
-        axes.plot(x[syncs], y[syncs], "o", color=_ORANGE, markersize=4, label="sync")
+        axes = plain(grid[row, column])
+        axes.plot(x, y, color=BLUE, marker="." if len(lines) < 3 else "")
+        axes.plot(x[syncs], y[syncs], "o", color=ORANGE, markersize=4, label="sync")
         for at in epochs:
-            axes.axvline(x[at], color=_GREY, linestyle=":")
+            axes.axvline(x[at], color=GREY, linestyle=":")
     if (norms > 0).any():
         grid[0, 0].set_yscale("log", nonpositive="mask")
     if syncs.size:
@@ -51,7 +51,7 @@ def convergence(lines: Sequence[Line]) -> Figure:
 def topology(graph: Topology) -> Figure:
     places = _lay_out(graph)
     depth = max(-y for _, y in places.values())
-    figure = Figure(figsize=(_WIDTH, min(1.2 + 0.9 * depth, 9)), layout="constrained")
+    figure = Figure(figsize=(WIDTH, min(1.2 + 0.9 * depth, 9)), layout="constrained")
     axes = figure.subplots()
     in_tree = {frozenset(edge) for edge in graph.tree}
     edges = itertools.combinations(graph.peers, 2) if graph.edges is None else graph.edges
@@ -60,16 +60,16 @@ def topology(graph: Topology) -> Figure:
         left, right = sorted((places[a], places[b]))
         # Curved, or it would pass through the peers between its ends.
         bend = {"arrowstyle": "-", "connectionstyle": "arc3,rad=0.12"}
-        axes.add_patch(FancyArrowPatch(left, right, color=_GREY, **bend))  # type: ignore[arg-type]
+        axes.add_patch(FancyArrowPatch(left, right, color=GREY, **bend))  # type: ignore[arg-type]
     for a, b in graph.tree:
-        axes.plot(*zip(places[a], places[b], strict=True), color=_BLUE, linewidth=2)
+        axes.plot(*zip(places[a], places[b], strict=True), color=BLUE, linewidth=2)
     labelled = len(places) <= _MOST_LABELS
     for peer, (x, y) in places.items():
         if labelled:
-            box = {"boxstyle": "round,pad=0.4", "facecolor": "white", "edgecolor": _BLUE}
+            box = {"boxstyle": "round,pad=0.4", "facecolor": "white", "edgecolor": BLUE}
             axes.text(x, y, str(peer), ha="center", va="center", bbox=box, size=9)
         else:
-            axes.plot(x, y, ".", color=_BLUE)
+            axes.plot(x, y, ".", color=BLUE)
     right_edge = max(x for x, _ in places.values())
     margin = max(0.5, 4 - right_edge / 2)
     axes.set(xlim=(-margin, right_edge + margin), ylim=(-depth - 0.7, 0.4))
@@ -78,14 +78,14 @@ def topology(graph: Topology) -> Figure:
 
 
 def time_spent(outcomes: Sequence[Outcome]) -> Figure:
-    figure = Figure(figsize=(_WIDTH, min(1.1 + 0.3 * len(outcomes), 12)), layout="constrained")
-    axes = _plain(figure.subplots())
+    figure = Figure(figsize=(WIDTH, min(1.1 + 0.3 * len(outcomes), 12)), layout="constrained")
+    axes = plain(figure.subplots())
     rows, left = np.arange(len(outcomes)), np.zeros(len(outcomes))
     for key, label, colour in (
         ("load", "loading", "#6d6d6d"),
-        ("wait", "waiting to meet", _GREY),
-        ("gradient", "gradients", _BLUE),
-        ("network", "network and other peers", _ORANGE),
+        ("wait", "waiting to meet", GREY),
+        ("gradient", "gradients", BLUE),
+        ("network", "network and other peers", ORANGE),
         ("other", "codecs, steps, the rest", "#5aa469"),
     ):
         seconds = np.array([(o.seconds | o.solve_seconds).get(key, 0.0) for o in outcomes])
@@ -99,7 +99,7 @@ def time_spent(outcomes: Sequence[Outcome]) -> Figure:
     return figure
 
 
-def _plain(axes: Axes) -> Axes:
+def plain(axes: Axes) -> Axes:
     axes.spines[["top", "right"]].set_visible(False)
     return axes
 

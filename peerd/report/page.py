@@ -2,15 +2,17 @@
 
 import base64
 import io
+import warnings
 from typing import Any
 
 import jinja2
+import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
 from peerd.model import Model
 from peerd.node.status import human_bytes
-from peerd.report import charts
+from peerd.report import charts, estimates
 from peerd.report.records import RunRecord
 
 _MOST_COLUMNS, _MOST_CLASSES = 20, 12
@@ -25,18 +27,28 @@ def render(run: RunRecord) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"bytes": human_bytes, "image": _image, "number": _number}
-    warnings: dict[str, list[int]] = {}
+    notices: dict[str, list[int]] = {}
     for outcome in run.outcomes:
         for text in outcome.warnings:
-            warnings.setdefault(text, []).append(outcome.peer)
+            notices.setdefault(text, []).append(outcome.peer)
+    summary = run.model.summary() if run.model and run.model.coef is not None else None
     return environment.get_template("page.html").render(
-        run=run, outcome=run.outcome, warnings=warnings, charts=charts, weights=_weights(run.model)
+        run=run,
+        outcome=run.outcome,
+        warnings=notices,
+        summary=summary,
+        estimates=estimates,
+        charts=charts,
+        weights=_weights(run.model),
     )
 
 
 def _image(figure: Figure) -> str:
     svg = io.BytesIO()
-    figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
+    # As text, a label is drawn by the browser, whose fonts have letters that matplotlib's lack.
+    with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
 

@@ -1,15 +1,20 @@
 """What the peers of one run have left in an output folder."""
 
+import csv
+import io
+from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
 import msgspec
+import numpy as np
 
 from peerd.errors import InputError
 from peerd.fitting.usage import Usage
 from peerd.model import Model
 from peerd.node.result import FORMAT
+from peerd.vectors import Vector
 
 T = TypeVar("T")
 
@@ -65,6 +70,7 @@ class RunRecord:
     outcome: Outcome | None  # the lead's; None while it runs, or after it was killed
     outcomes: list[Outcome]
     model: Model | None
+    survival: dict[str, tuple[Vector, Vector]]  # times and shares, by site and stratum
 
 
 def read_run(folder: Path) -> RunRecord:
@@ -90,7 +96,22 @@ def read_run(folder: Path) -> RunRecord:
     lines = _lines(lead / "rounds.jsonl")
     if outcome is not None:
         lines = [line for line in lines if line.round <= outcome.rounds]
-    return RunRecord(folder, lead, lines, outcome, outcomes, model)
+    survival: dict[str, tuple[Vector, Vector]] = {}
+    for place, own in found.items():
+        if model and own in outcomes and (place / "baseline.csv").is_file():
+            survival |= _survival(place / "baseline.csv", own.peer)
+    return RunRecord(folder, lead, lines, outcome, outcomes, model, survival)
+
+
+def _survival(path: Path, peer: int) -> dict[str, tuple[Vector, Vector]]:
+    steps = defaultdict(list)
+    try:
+        for row in csv.DictReader(io.StringIO(_read(path).decode(), newline="")):
+            name = ", ".join(filter(None, [f"peer {peer}", row["stratum"]]))
+            steps[name].append((float(row["time"]), float(row["survival_at_means"])))
+    except (KeyError, TypeError, ValueError, csv.Error) as error:
+        raise InputError(f"{path} is damaged, or not peerd's: {error}") from error
+    return {name: (np.array(rows)[:, 0], np.array(rows)[:, 1]) for name, rows in steps.items()}
 
 
 def _files(place: Path) -> tuple[Path, Path]:

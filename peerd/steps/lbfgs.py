@@ -8,10 +8,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from peerd.steps.base import Trial
 from peerd.steps.line_search import LineSearch
 from peerd.vectors import Vector, norm
+
+Mask = NDArray[np.bool_]
 
 _HISTORY_BYTES, _CACHED_BYTES = 2**28, 2**25
 _GRID_BITS = 10
@@ -58,31 +61,43 @@ class LbfgsStep:
         return factor
 
     def propose(self, x: Vector, gradient: Vector, error: float = 0.0) -> Vector:
+        move = self.move(x, gradient, error, gradient, None)
+        return np.subtract(x, move, out=move)
+
+    def move(
+        self, x: Vector, gradient: Vector, error: float, slope: Vector, is_free: Mask | None
+    ) -> Vector:
+        """Learn from the gradient, on the free coordinates, and return H·slope."""
         here = _Point(x, gradient, error)
         if self._departure is not None and self._curvature > 0:
-            self._remember(here, self._departure)
+            self._remember(here, self._departure, is_free)
         self._departure, self._curvature, self._search = here, 0.0, LineSearch()
         if self._scale is None:
-            self._scale = 1 / (norm(gradient) or 1.0)
-        move = self._scale * gradient
+            self._scale = 1 / (norm(slope) or 1.0)
+        move = self._scale * slope
         typical = norm(move) / math.sqrt(move.size)
         if self._stored:
-            move += self._correction(gradient, self._scale)
-        return np.subtract(x, _snap(move, typical), out=move)
+            move += self._correction(slope, self._scale)
+        return _snap(move, typical)
 
     def _rows(self) -> Vector:
         return self._pairs[: self._stored].reshape(-1, self._pairs.shape[2])
 
-    def _remember(self, new: _Point, old: _Point) -> None:
+    def _remember(self, new: _Point, old: _Point, is_free: Mask | None) -> None:
         if np.array_equal(new.x, old.x):
             return
         slot = self._stored % self._memory
         s, y = self._pairs[slot]
         length = norm(np.subtract(new.x, old.x, out=s))
-        change = norm(np.subtract(new.gradient, old.gradient, out=y))
+        np.subtract(new.gradient, old.gradient, out=y)
+        noise = math.hypot(new.error, old.error)
+        if is_free is not None:
+            y *= is_free | (s != 0)
+            noise *= math.sqrt(np.mean(is_free))
+        change = norm(y)
         # Across s, y is shrunk by the share of it that is the codec's error (a Wiener filter).
         # Along s it is known exactly, from the slopes.
-        along, noise = float(s @ y) / length, math.hypot(new.error, old.error)
+        along = float(s @ y) / length
         across = math.sqrt(max(change - abs(along), 0.0)) * math.sqrt(change + abs(along))
         kept = 1 - (noise / max(across, noise)) ** 2 if noise else 1.0
         y *= kept

@@ -17,6 +17,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from peerd.families import FAMILIES, Response
+from peerd.objectives.design import Design
 from peerd.objectives.linear import Linear
 from peerd.objectives.moments import column_moments
 from peerd.objectives.scaling import choose_scaling
@@ -80,7 +81,8 @@ def main(job: dict[str, Any]) -> None:
         l2=job["l2"],
         standardize=False,
     )
-    objective = Linear(X, family.loss(Response(y.astype(int), job["classes"])), scaling)
+    loss = family.loss(Response(y.astype(int), job["classes"]))
+    objective = Linear(Design(X, scaling), loss, scaling, len(y) / rows)
     size, losses = objective.dimension, []
 
     def pooled(x: np.ndarray) -> tuple[float, np.ndarray]:

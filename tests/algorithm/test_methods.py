@@ -8,6 +8,7 @@ from sklearn.datasets import load_digits, load_wine
 
 from peerd import NumericalError
 from peerd.families import FAMILIES, Response
+from peerd.objectives.design import Design
 from peerd.objectives.linear import Linear
 from peerd.objectives.moments import column_moments
 from peerd.objectives.scaling import choose_scaling
@@ -31,7 +32,10 @@ def test_four_bits_on_digits_are_nearly_as_good_as_exact_lbfgs():
     _, mean, scatter = column_moments(X)
     family = FAMILIES["logistic"]
     scaling = choose_scaling(family, len(y), mean, scatter, l2=1 / len(y), standardize=True)
-    objective, lengths = Linear(X.copy(), family.loss(Response(y, 10)), scaling), []
+    objective, lengths = (
+        Linear(Design(X.copy(), scaling), family.loss(Response(y, 10)), scaling, 1),
+        [],
+    )
 
     def watched(x):
         value, gradient = objective.value_and_gradient(x)

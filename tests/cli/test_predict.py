@@ -112,7 +112,8 @@ def test_a_wrong_file_leaves_no_output(run, capsys, text, message):
 def test_every_file_setting_has_a_flag():
     flags = (
         "--format csv --encoding cp1250 --delimiter tab --decimal , --header-row 2 "
-        "--missing-values - --missing-values -999 --case-sensitive false --index-base 0"
+        "--missing-values - --missing-values -999 --case-sensitive false --index-base 0 "
+        "--sheet data --value-labels false"
     )
     options = predict.file_options(parse("m", "f", *flags.split()))
     assert None not in [getattr(options, name) for name in FileOptions.__struct_fields__]

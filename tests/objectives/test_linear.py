@@ -5,6 +5,7 @@ from sklearn.metrics import log_loss
 
 from peerd.families import FAMILIES, Response
 from peerd.families.logistic import from_classes, to_classes
+from peerd.objectives.design import Design
 from peerd.objectives.linear import Linear
 from peerd.objectives.moments import column_moments
 from peerd.objectives.quadratic import Quadratic
@@ -30,9 +31,11 @@ def linear(classes, layout, width=5):
     _, mean, scatter = column_moments(X)
     family = FAMILIES["logistic" if classes else "ridge"]
     scaling = choose_scaling(
-        family, 60, mean, scatter, l2=0.1, standardize=False, target_mean=y.mean()
+        family, 60, mean, scatter, l2=0.1, standardize=False, baseline=family.baseline(y.mean())
     )
-    made = Linear(layout(X), family.loss(Response(y, classes, scaling.baseline)), scaling)
+    made = Linear(
+        Design(layout(X), scaling), family.loss(Response(y, classes, scaling.baseline)), scaling, 1
+    )
     return made, scaling, X, y
 
 
@@ -72,7 +75,7 @@ def test_every_objective_matches_its_derivatives_and_its_constants(name):
 def test_the_loss_is_that_of_the_saved_coefficients(layout):
     objective, scaling, X, y = linear(4, layout)
     x = np.random.default_rng(2).normal(size=objective.dimension)
-    coef, intercept = scaling.coefficients(x, FAMILIES["logistic"])
+    coef, intercept = scaling.coefficients(x, FAMILIES["logistic"], 4)
     odds = np.exp(X @ coef.T + intercept)
     expected = log_loss(y, odds / odds.sum(axis=1, keepdims=True)) + 0.05 * np.sum(coef**2)
     assert objective.value_and_gradient(x)[0] == pytest.approx(expected)

@@ -1,0 +1,63 @@
+"""Agreeing on the coordinates of a table's fit, from the pooled moments of its columns."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from peerd.collectives.group import Group
+from peerd.config import ProblemConfig
+from peerd.data import Schema
+from peerd.errors import InputError
+from peerd.families import FAMILIES
+from peerd.fitting.reference import reference_columns
+from peerd.fitting.rows import SiteRows
+from peerd.fitting.terms import Packed, Terms, pack, unpack
+from peerd.objectives.moments import Moments
+from peerd.objectives.scaling import choose_scaling
+
+
+async def agree_on_terms(
+    problem: ProblemConfig, schema: Schema, sites: Sequence[int], own: SiteRows, group: Group
+) -> Terms:
+    family, held = FAMILIES[problem.model], reference_columns(schema, problem.reference)
+    pooled, (entries, shifts, events) = await _pool(own, group)
+    if not (np.isfinite(pooled.scatter).all() and np.isfinite(pooled.mean).all()):
+        at = int(np.argmin(np.isfinite(pooled.scatter)))
+        column = schema.feature_names()[at] if at < schema.width else "the target"
+        raise InputError(f"the values of {column!r} are too large to square in float64")
+    if not (rows := float(pooled.present[-1])) > 0:
+        raise InputError(f"every row of every site has the weight 0 in {problem.weights!r}")
+    if family.needs_events and not events > 0:
+        column = problem.event or problem.target or "y"
+        raise InputError(f"no site has any event in {column!r}, so there is nothing to fit")
+    held = [] if problem.is_penalised else held
+    if sites:  # the first that has rows is the reference
+        held.append(schema.width + int(np.argmax(pooled.mean[schema.width : -1] > 0)))
+    l1, l2 = problem.penalties(rows)
+    start = family.baseline(float(pooled.mean[-1])) - shifts / rows
+    scaling = choose_scaling(
+        family,
+        rows,
+        pooled.mean[:-1],
+        pooled.scatter[:-1],
+        l1=l1,
+        l2=l2,
+        standardize=problem.standardize,
+        baseline=start,
+        held=held,
+        free=len(sites),
+    )
+    if not scaling.penalty.size:
+        raise InputError("every column is constant, so there is nothing to fit")
+    return Terms.of(schema, scaling, pooled, held, entries, sites, searching=bool(problem.searched))
+
+
+async def _pool(own: SiteRows, group: Group) -> tuple[Moments, list[float]]:
+    def merged(
+        a: tuple[Packed, list[float]], b: tuple[Packed, list[float]]
+    ) -> tuple[Packed, list[float]]:
+        return pack(unpack(a[0]).pooled_with(unpack(b[0]))), np.add(a[1], b[1]).tolist()
+
+    share = pack(own.moments), own.totals().tolist()
+    packed, totals = await group.fold(share, merged, tuple[Packed, list[float]])
+    return unpack(packed), totals

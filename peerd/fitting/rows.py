@@ -1,0 +1,70 @@
+"""One site's rows, laid out by the agreed schema."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from peerd.data import Matrix, Schema, Shard
+from peerd.data.roles import RoleValues
+from peerd.families import Family, Response
+from peerd.objectives.moments import Moments, column_moments
+from peerd.vectors import Vector
+
+
+class SiteRows:
+    """Takes the shard's matrix, less the rows of weight 0 and with a column for each of `sites`.
+
+    Without a shard there are no rows.
+    """
+
+    def __init__(
+        self, shard: Shard | None, schema: Schema, family: Family, peer: int, sites: Sequence[int]
+    ) -> None:
+        classes = len(schema.classes or ())
+        target: Any = np.empty(0, np.intp if classes else np.float64)
+        matrix, roles = np.empty((0, schema.width)), RoleValues(event=np.empty(0, bool))
+        if shard is not None:
+            roles = shard.role_values()
+            matrix, target = shard.matrix(schema)
+        arrays: list[Any] = [target, roles.shift, roles.weights, roles.event, roles.strata]
+        if roles.weights is not None and not (counts := roles.weights > 0).all():
+            matrix, arrays = matrix[counts], [None if a is None else a[counts] for a in arrays]
+        target, shift, *others = arrays
+        self.matrix = _with_sites(matrix, peer, sites)
+        self.stratum_names, self._family = roles.stratum_names, family
+        self._response = Response(target, classes, 0.0 if shift is None else shift, *others)
+        # The target's come last. A classifier's stay at home.
+        values = np.zeros(len(target)) if family.classifies else target
+        with np.errstate(all="ignore"):
+            both = [
+                column_moments(m, self._response.weights) for m in (self.matrix, values[:, None])
+            ]
+        self.moments = Moments(*map(np.concatenate, zip(*both, strict=True)))
+
+    @property
+    def target(self) -> Vector:
+        return self._response.target
+
+    def response(self, baseline: float, *, every_class: bool) -> Response:
+        own = self._response
+        return replace(own, shift=own.shift + baseline, every_class=every_class)
+
+    def totals(self) -> Vector:
+        """The stored entries, the shifts, and the events."""
+        own, events = self._response, self._family.events(self._response)
+        weights = np.ones(len(own.target)) if own.weights is None else own.weights
+        happened = 0.0 if events is None else weights @ events
+        return np.array([self.matrix.size, np.sum(weights * own.shift), happened])
+
+
+def _with_sites(matrix: Matrix, peer: int, sites: Sequence[int]) -> Matrix:
+    if not sites:
+        return matrix
+    own = np.tile(1.0 * (np.array(sites) == peer), (matrix.shape[0], 1))
+    if isinstance(matrix, np.ndarray):
+        return np.hstack([matrix, own])
+    from scipy import sparse
+
+    return sparse.hstack([matrix, sparse.csr_array(own)], format="csr")

@@ -51,7 +51,9 @@ class Predictor:
     ) -> Iterator[Prepared]:
         known = self.table, self.extras.roles, beside
         if isinstance(X, str | os.PathLike):
-            return prepare_file(Path(X), self.schema, file, *known, with_target=with_target)
+            return prepare_file(
+                Path(X), self.schema, self.table, file, *known[1:], with_target=with_target
+            )
         if self.schema.columns is not None and hasattr(X, "columns"):
             from peerd.readers.frames import FrameSource
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from peerd.data.columns import Columns, usable_rows
 from peerd.data.gaps import is_missing, lacks_target
 from peerd.data.labels import doubts
-from peerd.data.roles import Beside, Roles, RoleValues, role_values, with_roles
+from peerd.data.roles import NO_ROLES, Beside, Roles, RoleValues, role_values, with_roles
 from peerd.data.schema import REVISION, Column, Schema, align_indices, lay_out, level_indices
 from peerd.errors import InputError
 from peerd.readers.arrays import ArraySource, load_arrays
@@ -42,18 +42,18 @@ class Prepared:
 def prepare_file(
     path: Path,
     schema: Schema,
-    file: FileOptions,
     table: TableOptions,
-    roles: Roles,
-    beside: Beside,
+    file: FileOptions,
+    roles: Roles = NO_ROLES,
+    beside: Beside | None = None,
     *,
     with_target: bool,
 ) -> Iterator[Prepared]:
     expected = [column.name for column in schema.columns or ()]
     source = open_source(path, file, [*expected, table.target or "x0"])
     if isinstance(source, ArraySource):
-        beside = {**load_arrays(path, roles.names()), **beside}
-    return prepare(source, schema, table, roles, beside, with_target=with_target)
+        beside = {**load_arrays(path, roles.names()), **(beside or {})}
+    return prepare(source, schema, table, roles, beside or {}, with_target=with_target)
 
 
 def prepare(

@@ -40,6 +40,7 @@ class Graph:
     """Peers and their neighbours, all in ascending order."""
 
     neighbours: dict[int, tuple[int, ...]]
+    relays: frozenset[int] = frozenset()  # the peers that a run can do without
 
     @classmethod
     def connecting(cls, ids: Iterable[int], edges: Iterable[Edge], key: str = "edges") -> "Graph":
@@ -82,8 +83,18 @@ class Graph:
             {
                 peer: tuple(other for other in others if edge(peer, other) not in gone)
                 for peer, others in self.neighbours.items()
-            }
+            },
+            self.relays,
         )
+
+    def core(self, dead_edges: Iterable[Edge]) -> "Graph | None":
+        """The part that still holds all peers with data, or None if these edges divide them."""
+        rest, sites = self.without(dead_edges), self.neighbours.keys() - self.relays
+        reached = rest._grow(min(sites))[0].keys()
+        if not sites <= reached:
+            return None
+        kept = {peer: others for peer, others in rest.neighbours.items() if peer in reached}
+        return Graph(kept, self.relays.intersection(reached))
 
     def parts(self) -> list[list[int]]:
         parts, left = [], set(self.neighbours)
@@ -93,8 +104,8 @@ class Graph:
         return parts
 
     def spanning_tree(self) -> Tree:
-        """Breadth first from a central peer."""
-        peers = self.peers
+        """Breadth first from a central peer: a relay, unless another makes it shallower."""
+        peers = sorted(self.peers, key=lambda peer: peer not in self.relays)
         if self.is_complete:
             above = {peer: peers[i // MESH_FAN_OUT] for i, peer in enumerate(peers[1:])}
             return Tree({peers[0]: None, **above})
@@ -105,7 +116,11 @@ class Graph:
         for _ in range(depth // 2):
             middle = parents[middle] if middle is not None else None
         hubs = sorted(peers, key=lambda peer: -len(self.neighbours[peer]))[:8]
-        grown = [self._grow(root) for root in [*hubs, middle] if root is not None]
+        grown = [
+            self._grow(root)
+            for root in [*sorted(self.relays)[:8], *hubs, middle]
+            if root is not None
+        ]
         return Tree(min(grown, key=lambda tree: tree[1])[0])
 
     def _grow(self, root: int) -> tuple[dict[int, int | None], int]:

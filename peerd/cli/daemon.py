@@ -22,6 +22,7 @@ from peerd.node.daemon import Site, open_peer
 from peerd.node.descriptors import allow_many_files as allow_many_files
 from peerd.node.peer import Peer
 from peerd.node.status import Status
+from peerd.transport.proxy import PASSWORD_VARIABLE
 
 _LIVE_S, _FIRST_LINE_S, _LINE_S = 0.2, 1.0, 5.0
 
@@ -35,6 +36,12 @@ def add_peer_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--key", type=Path, metavar="FILE", help="the secret key (default: keys/peer-ID.key)")
     add("--bind", metavar="HOST", help="listen on HOST or HOST:PORT, not on the peer's address")
+    add(
+        "--proxy",
+        metavar="URL",
+        help="dial through socks5://[USER@]HOST:PORT or http://[USER@]HOST:PORT",
+    )
+    add("--proxy-password-file", type=Path, metavar="FILE", help=f"default: ${PASSWORD_VARIABLE}")
 
 
 def add_output_arguments(parser: argparse.ArgumentParser) -> None:
@@ -64,7 +71,8 @@ def main(args: argparse.Namespace) -> int:
         config = load_config(args.peers)
         if args.local_ports:
             for peer, port in zip(config.peers, args.local_ports.split(","), strict=True):
-                config.addresses[peer] = Address("127.0.0.1", int(port))
+                if peer in config.addresses:
+                    config.addresses[peer] = Address("127.0.0.1", int(port))
         return asyncio.run(_serve(config, args, log))
     except PeerdError as error:
         log.error(str(error))
@@ -80,6 +88,8 @@ async def _serve(config: Config, args: argparse.Namespace, log: Logger) -> int:
         data=args.data,
         key=args.key,
         bind=args.bind,
+        proxy=args.proxy,
+        proxy_password_file=args.proxy_password_file,
         http=args.http,
         fresh=args.fresh,
         split=args.split,
@@ -88,7 +98,8 @@ async def _serve(config: Config, args: argparse.Namespace, log: Logger) -> int:
     with open_peer(config, args.id, site) as peer:
         life = asyncio.create_task(peer.run())
         _stop_on_signals(life, peer, launched=args.launched)
-        log.info(f"listening as {config.addresses[args.id]}")
+        address = config.addresses.get(args.id)
+        log.info(f"listening as {address}" if address else "dialling out, with no port open")
         display = asyncio.create_task(_show_progress(peer, args, log))
         display.add_done_callback(lambda _: _report_failure(display, log))
         await asyncio.wait([life])

@@ -4,12 +4,14 @@ import argparse
 import shlex
 import tomllib
 from pathlib import Path
+from typing import Any
 
 from peerd.cli import settings
 from peerd.cli.template import peers_toml
-from peerd.config import Address, parse_config
+from peerd.config import Address, Config, parse_config
 from peerd.errors import InputError
 from peerd.files import writing
+from peerd.limits import MAX_PEERS
 from peerd.transport.keys import create_key
 
 
@@ -17,9 +19,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", type=Path, metavar="DIR", help="where to write peers.toml and keys/")
     add(
-        "--hosts", required=True, metavar="HOST:PORT,...", help="the peers, who get the ids 1, 2, …"
+        "--hosts",
+        required=True,
+        metavar="HOST:PORT,...",
+        help="the peers that listen, who get the first ids",
     )
-    add("--data", required=True, metavar="FILE", help="each peer's file, such as 'shard-{id}.csv'")
+    add("--relay", action="store_true", help="the hosts hold no data")
+    add("--outbound", type=int, default=0, metavar="N", help="add N sites that only dial out")
+    add("--data", required=True, metavar="FILE", help="each site's file, such as 'shard-{id}.csv'")
     add("--first-id", type=int, default=1, metavar="ID", help="number the peers from this id")
     settings.add_problem_arguments(parser)
     settings.add_solver_arguments(parser)
@@ -33,7 +40,15 @@ def main(args: argparse.Namespace) -> int:
         raise InputError("--hosts needs at least one HOST:PORT")
     for host in hosts:
         Address.parse(host, "--hosts")
-    peers = [{"id": i, "address": host} for i, host in enumerate(hosts, args.first_id)]
+    if not 0 <= args.outbound <= MAX_PEERS - len(hosts):
+        raise InputError(f"--outbound must be 0 or more, and all peers at most {MAX_PEERS}")
+    if args.relay and not args.outbound:
+        raise InputError("with --relay every host is a relay; add sites with data by --outbound N")
+    entries: list[dict[str, Any]] = [
+        {"address": host, "relay": True} if args.relay else {"address": host} for host in hosts
+    ]
+    entries += [{}] * args.outbound
+    peers = [{"id": i, **entry} for i, entry in enumerate(entries, args.first_id)]
     path = folder / "peers.toml"
     config = parse_config(tomllib.loads(peers_toml(problem, peers, solver)), path)
     keys = {i: Path("keys", f"peer-{i}.key") for i in config.peers}
@@ -48,11 +63,28 @@ def main(args: argparse.Namespace) -> int:
         file.write(peers_toml(problem, peers, solver))
 
     print(f"Wrote {path} and {len(keys)} secret keys. Give each machine only its own key.")
-    for i, address in config.addresses.items():
+    for i, peer_config in config.peers.items():
         data = shlex.quote(args.data.replace("{id}", str(i)))
+        home = "any folder" if peer_config.relay else f"the folder with {data}"
         print(
-            f"\nOn {address.host}, with the ports {address.port} and {address.port + 1} open:\n"
-            f"  copy  peers.toml and {keys[i]} (still under keys/) to the folder with {data}\n"
+            f"\n{_place(config, i)}\n"
+            f"  copy  peers.toml and {keys[i]} (still under keys/) to {home}\n"
             f"  run   peerd --id {i} --peers peers.toml"
         )
+    if args.outbound:
+        print(
+            "\nWhere the only way out is a proxy, add --proxy http://HOST:PORT or socks5://HOST:PORT."
+        )
     return 0
+
+
+def _place(config: Config, peer: int) -> str:
+    """Which machine, and what its firewall must allow."""
+    if (address := config.addresses.get(peer)) is None:
+        targets = ", ".join(map(str, config.addresses.values()))
+        return f"At site {peer}:\n  open  no port; it only dials out, to {targets}"
+    role = ", a relay with no data" if config.peer(peer).relay else ""
+    return (
+        f"On {address.host}{role}:\n  open  TCP port {address.port} for inbound connections "
+        f"({address.port + 1} is optional)"
+    )

@@ -29,7 +29,10 @@ def peers_toml(
     text += toml_table("\n[solver]", solver or {})
     text += "".join(f"{hint}\n" for key, hint in _SOLVER_HINTS.items() if key not in (solver or {}))
     text += "\n" + _NETWORK
-    text += "\n# Each peer listens on its address's port and on the next one."
+    text += (
+        "\n# A peer listens on its address's port and on the next one, which a firewall may block."
+        "\n# A peer with no address only dials out. One with `relay = true` holds no data."
+    )
     return text + "".join(toml_table("\n[[peer]]", peer) for peer in peers)
 
 

@@ -23,6 +23,8 @@ from peerd.transport.links import Channel, Links
 _SHORTEST_WAIT_S, _LONGEST_WAIT_S = 0.25, 5.0
 # A cheap channel that passes nothing for this long, not even a beat, is given up until it does.
 _STUCK_S = 10.0
+# Late frames of a dead process do not take turns with its successor's so often, and for so long.
+_TWIN_TURNS, _TWIN_S = 6, 10.0
 
 
 class Link:
@@ -45,6 +47,8 @@ class Link:
         self.incarnation: int | None = None  # the latest one that had also heard this process
         self.heard_at = self.beat_at = self._clock()
         self.said_farewell = False
+        self._former: int | None = None  # the incarnation before
+        self._turns, self._turns_since = 0, 0.0
         self._stamp = 0
         self._echo = [0, 0]
         self._round_trip_s = 0.0
@@ -63,7 +67,15 @@ class Link:
         self._progress_at = self._probed_at = self._clock()
 
     def meet(self, incarnation: int) -> None:
+        if incarnation != self._former:
+            self._turns, self._turns_since = 0, self._clock()
+        self._turns, self._former = self._turns + 1, self.incarnation
         self.incarnation, self._echo, self.said_farewell = incarnation, [0, 0], False
+
+    @property
+    def has_twin(self) -> bool:
+        """Whether two processes run as this neighbour. Without an address, no port stops that."""
+        return self._turns > _TWIN_TURNS and self._clock() - self._turns_since > _TWIN_S
 
     def open(self, view: wire.View) -> None:
         assert self.incarnation is not None

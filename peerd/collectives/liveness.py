@@ -100,8 +100,26 @@ class Liveness:
     def silent_edges(self) -> frozenset[Edge]:
         return self.outages.silent_edges(self._clock())
 
-    def detour(self) -> frozenset[Edge]:
-        return self.outages.detour(self._clock(), self._settle_s)
+    def detour(self, members: Graph, dead_edges: Collection[Edge]) -> frozenset[Edge] | None:
+        """The edges that the next epoch should avoid, if it is for this peer to begin one.
+
+        Reports of a dying site come one by one, and look like dead edges until all are in, so
+        they are left to settle. Reports that cut off a relay are complete already.
+        """
+        now, dead = self._clock(), frozenset(dead_edges)
+        silent, core = self.outages.silent_edges(now), self.outages.core(now)
+        if core is None or self._me not in core.neighbours or silent == dead:
+            return None
+        calm_s, silent = self.outages.calm_s(now), frozenset(e for e in silent if e[0] != e[1])
+        if any(self._me in e for e in silent - dead):
+            drops_relay = bool(members.relays - core.relays)
+            if calm_s >= (self._beat_s if drops_relay else self._settle_s):
+                return silent
+        # A relay is taken back at once, for the run may be about to end; its other edges later.
+        revived = [e for e in dead - silent if self._me in e and core.relays.intersection(e)]
+        if revived and (core.relays - members.relays or calm_s >= 2 * self._beat_s):
+            return dead & silent
+        return None
 
     def is_gone(self, link: Link) -> bool:
         """Whether a farewell would be wasted. One that was never met may be just starting."""
@@ -141,9 +159,15 @@ class Liveness:
                 lost.append(peer)
         if not lost:
             return None
+        advice = ""
+        if any(self._neighbours[peer].incarnation is None for peer in lost):
+            advice = (
+                "If it was running, a firewall may be in the way: of two neighbours, one must "
+                "accept inbound connections from the other, which `peerd check` tests. "
+            )
         return PeerLostError(
             f"no word for {self._timeout_s:g} s from {', '.join(map(self.describe, lost))}. "
-            "Run the same command on every peer to go on"
+            f"{advice}Run the same command on every peer to go on"
         )
 
     def missing(self, dead_edges: Collection[Edge]) -> list[int]:
@@ -158,6 +182,5 @@ class Liveness:
 
     def describe(self, peer: int) -> str:
         trouble = self._links.trouble(peer) if peer in self._neighbours else None
-        return f"peer {peer} at {self._addresses[peer]}" + (
-            f" ({trouble.reason})" if trouble else ""
-        )
+        where = f"at {self._addresses[peer]}" if peer in self._addresses else "(which dials out)"
+        return f"peer {peer} {where}" + (f" ({trouble.reason})" if trouble else "")

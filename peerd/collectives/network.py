@@ -2,7 +2,8 @@
 
 Lost frames are the links' business and change nothing. Anything worse takes one road: a peer
 that sees a neighbour restart, or an edge stay dead, proposes a greater view. Beats spread it,
-and each peer abandons its epoch and starts the next from the greeting.
+and each peer abandons its epoch and starts the next from the greeting. A relay that the view's
+dead edges cut off is no member of the epoch, and waits for a view that takes it back.
 
 A neighbour counts as met once its beat quotes this process's incarnation. A stray or replayed
 frame cannot do that, so it can neither start an epoch nor end the run.
@@ -19,15 +20,18 @@ from peerd import limits
 from peerd.collectives.group import Group
 from peerd.collectives.link import Link
 from peerd.collectives.liveness import Liveness
-from peerd.collectives.standing import Standing
-from peerd.errors import InputError, PeerdError, error_for
+from peerd.collectives.standing import NO_PROBLEM, Standing
+from peerd.errors import InputError, PeerdError, PeerLostError, error_for
 from peerd.log import Logger
-from peerd.topology import Edge, Graph
+from peerd.topology import Edge, Graph, edge
 from peerd.transport import wire
 from peerd.transport.links import Channel, Links
 
-_SUBSCRIPTION_S = 3.0
 _FAREWELL_S = 5.0
+_MISSED = (
+    "the sites have finished while this relay was away. To hand it the model, run the same command "
+    "on every peer"
+)
 
 
 class Network:
@@ -51,10 +55,14 @@ class Network:
         self.greeted = False  # from then on, a newcomer that does not fit is its own problem
         self.has_result = False
         self.confirmed = False  # every peer was heard from, here or by one that has said so
-        self.standing = Standing(timeout_s)
+        self.standing = Standing(timeout_s, graph.relays)
         self._me, self._graph, self._links, self._log = me, graph, links, log
         self._incarnation, self._reroute = incarnation, reroute
-        self._roster = _checksum(graph.peers), _checksum(list(graph.neighbours.values()))
+        self._members = graph  # of this epoch, and the edges that it may use
+        self._roster = (
+            _checksum([graph.peers, sorted(graph.relays)]),
+            _checksum(list(graph.neighbours.values())),
+        )
         self._loop = asyncio.get_running_loop()
         self._neighbours = {
             peer: Link(me, peer, incarnation, links, self._status, self.bytes_sent, timeout_s)
@@ -85,17 +93,10 @@ class Network:
 
     async def assemble(self) -> Group:
         """Wait until every neighbour is in this epoch."""
-        graph = self._graph.without(self.view.dead_edges)
+        graph = self._members
+        await self._until(lambda: self._me in graph.neighbours)  # or until the next epoch
         needed = graph.neighbours[self._me]
-        if (early_s := self._noticed_at - self._loop.time()) > 0:
-            await asyncio.sleep(early_s)  # or a brief run would end before a stranger got through
         await self._until(lambda: all(self._neighbours[p].tag is not None for p in needed))
-        if not await self._until(lambda: all(map(self._links.subscribed, needed)), _SUBSCRIPTION_S):
-            absent = [peer for peer in needed if not self._links.subscribed(peer)]
-            self._log.warning(
-                f"peers {absent} do not reach our cheap channel, on the port after our address's; "
-                "they get their gradients on the reliable one"
-            )
         return Group(self._me, self.view.number, graph, self._neighbours)
 
     def on_greeted(self, problem: int) -> None:
@@ -111,13 +112,17 @@ class Network:
             self._farewell = wire.Farewell(failure.exit_code, self._me, reason)
         self._beat_all()
         self.liveness.unclog()
+        links = [
+            link
+            for peer, link in self._neighbours.items()
+            if link.incarnation is not None or edge(self._me, peer) not in self.view.dead_edges
+        ]
         await self._until(
-            lambda: all(
-                link.said_farewell or self.liveness.is_gone(link)
-                for link in self._neighbours.values()
-            ),
+            lambda: all(link.said_farewell or self.liveness.is_gone(link) for link in links),
             _FAREWELL_S,
         )
+        if failure is None and (early_s := self._noticed_at - self._loop.time()) > 0:
+            await asyncio.sleep(early_s)  # or a brief run would end before a stranger got through
 
     def close(self) -> None:
         self._timer.cancel()
@@ -187,15 +192,14 @@ class Network:
         if self._disagrees(beat, status) or status is None:
             return "foreign"
         if status.view > self.view:
-            if len(self._graph.without(status.view.dead_edges).parts()) > 1:
+            if self._graph.core(status.view.dead_edges) is None:
                 return "malformed"
             self._adopt(status.view)
         if link.incarnation != beat.incarnation:
             restarted = link.incarnation is not None
             link.meet(beat.incarnation)
             if restarted:
-                self._log.info(f"peer {link.peer} has restarted")
-                self._propose(self.liveness.silent_edges() & set(self.view.dead_edges))
+                self._on_restart(link)
         same_epoch = status.view == self.view
         if same_epoch and link.tag is None:
             link.open(self.view)
@@ -209,16 +213,26 @@ class Network:
         if status.farewell is not None:
             link.said_farewell = True
             self._on_farewell(status.farewell, status.problem)
+        if link.peer not in self._members.neighbours and self._farewell is None:
+            self.liveness.tick()  # now, since the run may end before the next one
+            self._seek_detour()
         self._changed.set()
         return None
+
+    def _on_restart(self, link: Link) -> None:
+        if link.has_twin:
+            self.fail(InputError(f"two processes are running as peer {link.peer}; stop one"))
+        self._log.info(f"peer {link.peer} has restarted")
+        if link.peer in self._members.neighbours:
+            self._propose(self.liveness.silent_edges() & set(self.view.dead_edges))
 
     def _disagrees(self, beat: wire.Beat, status: wire.Status | None) -> bool:
         if status is None:
             field = f"the wire version ({beat.version} and {wire.VERSION}); install the same peerd"
         elif status.roster[0] != self._roster[0]:
-            field = "the [[peer]] ids in peers.toml"
+            field = "the [[peer]] ids in peers.toml, or in which of them are relays"
         elif status.roster[1] != self._roster[1]:
-            field = "network.topology or network.edges in peers.toml"
+            field = "network.topology or network.edges in peers.toml, or in who has an address"
         else:
             return False
         if not self.greeted:
@@ -232,10 +246,21 @@ class Network:
             if self.has_result and problem == self.standing.problem:
                 self.confirmed = True
                 self._release()
-        elif self._failure is None:
+            elif self._has_missed_the_end() and problem:
+                self._farewell = farewell  # passed on, for sites that hear only this relay
+                self.standing.settle(problem)
+                self.fail(PeerLostError(_MISSED))
+        elif self._failure is None and farewell.origin not in self._absent_relays():
             self._farewell = farewell
             message = f"peer {farewell.origin} stopped the run: {farewell.reason}"
             self.fail(error_for(farewell.exit_code, message))
+
+    def _has_missed_the_end(self) -> bool:
+        has_loaded = self.greeted or self.standing.problem == NO_PROBLEM
+        return self._me in self._graph.relays and has_loaded and not self.has_result
+
+    def _absent_relays(self) -> frozenset[int]:
+        return self._graph.relays - self._members.relays
 
     def fail(self, failure: Exception) -> None:
         """Make `run` raise."""
@@ -256,11 +281,18 @@ class Network:
         self._adopt(wire.View(self.view.number + 1, self._incarnation, tuple(sorted(dead_edges))))
 
     def _adopt(self, view: wire.View) -> None:
+        members = self._graph.core(view.dead_edges)
+        assert members is not None
+        for relay in sorted(self._members.relays - members.relays - {self._me}):
+            self._log.warning(f"going on without the silent relay, {self.liveness.describe(relay)}")
+        for relay in sorted(members.relays - self._members.relays - {self._me}):
+            self._log.info(f"the relay, peer {relay}, is back")
         for a, b in sorted(set(view.dead_edges) - set(self.view.dead_edges)):
-            self._log.warning(f"routing around the silent link between peers {a} and {b}")
+            if a in members.neighbours and b in members.neighbours:
+                self._log.warning(f"routing around the silent link between peers {a} and {b}")
         self.liveness.shun_blocked(view.dead_edges)
         self.liveness.unclog()
-        self.view = view
+        self.view, self._members = view, members
         self._interrupt()
         for link in self._neighbours.values():
             link.reset()
@@ -276,22 +308,27 @@ class Network:
         except Exception as error:
             self.on_failure(error)
 
-    def _review(self) -> None:
-        detour = self.liveness.detour() if self._reroute else frozenset()
-        if any(self._me in edge for edge in detour - set(self.view.dead_edges)):
+    def _seek_detour(self) -> None:
+        detour = self.liveness.detour(self._members, self.view.dead_edges)
+        if self._reroute and detour is not None:
             self._propose(detour)
-        if (shortage := self._links.shortage()) and self.liveness.missing(self.view.dead_edges):
+
+    def _review(self) -> None:
+        self._seek_detour()
+        # A relay that is left out has nothing to go on with, so it misses all who are silent.
+        avoided = () if self._me in self._absent_relays() else self.view.dead_edges
+        if (shortage := self._links.shortage()) and self.liveness.missing(avoided):
             self.fail(shortage)  # it may be the reason, and no peer is to be blamed
         elif blockage := self.liveness.blockage():
             self.fail(blockage)
         elif not self.greeted and (refusal := self.liveness.refusal()):
             self.fail(refusal)
         elif not self.greeted and self.standing.in_prospect:
-            complete = not self.liveness.missing(self.view.dead_edges)
+            complete = not self.liveness.missing(avoided)
             waited = self.standing.has_waited(self.liveness.present(), complete=complete)
             if waited and self.has_result and self._failure is None:
                 self._release()
-        elif failure := self.liveness.failure(self.view.dead_edges):
+        elif failure := self.liveness.failure(avoided):
             self.fail(failure)
 
     def _beat_all(self) -> None:

@@ -1,7 +1,8 @@
 """Which edges are silent, anywhere in the graph.
 
 Each peer reports the neighbours that it does not hear, and beats spread the reports. That tells
-a dead edge, which the tree can avoid, from a dead peer, which everyone must wait for.
+a dead edge, which the tree can avoid, from a dead peer, which everyone must wait for unless it is
+a relay.
 """
 
 from collections.abc import Collection, Iterable
@@ -17,7 +18,7 @@ class Outages:
         self._reports: dict[int, Report] = {}
         self._stale = False
         self._edges: frozenset[Edge] = frozenset()
-        self._passable = True
+        self._core: Graph | None = graph
         self._since = 0.0
 
     @property
@@ -50,14 +51,20 @@ class Outages:
             edges = frozenset(edge(r.peer, other) for r in self.reports for other in r.silent)
             if edges != self._edges:
                 self._edges, self._since = edges, now
-                listed = all(a != b for a, b in edges)
-                self._passable = listed and len(self._graph.without(edges).parts()) == 1
+                core = self._graph.core(edges)
+                unlisted = core and any(a == b and a in core.neighbours for a, b in edges)
+                self._core = None if unlisted else core
         return self._edges
 
-    def detour(self, now: float, settle_s: float) -> frozenset[Edge]:
-        """The silent edges, once the reports have settled and if the rest is connected."""
-        edges = self.silent_edges(now)
-        return edges if self._passable and now - self._since >= settle_s else frozenset()
+    def core(self, now: float) -> Graph | None:
+        """What the silent edges leave for a run, if they leave enough."""
+        self.silent_edges(now)
+        return self._core
+
+    def calm_s(self, now: float) -> float:
+        """For how long the reports have said the same."""
+        self.silent_edges(now)
+        return now - self._since
 
     def _store(self, report: Report) -> None:
         self._reports[report.peer] = report

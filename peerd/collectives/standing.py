@@ -6,7 +6,7 @@ answer to, and any doubt. A doubt spreads to every peer, and only a greeting lif
 """
 
 import asyncio
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from peerd import limits
 from peerd.transport.wire import Status
@@ -15,13 +15,13 @@ NO_PROBLEM = 0
 
 
 class Standing:
-    def __init__(self, timeout_s: float) -> None:
+    def __init__(self, timeout_s: float, relays: Collection[int] = ()) -> None:
         # A checksum, from a finished checkpoint or the greeting. None until the peer can tell.
         self.problem: int | None = None
         self.doubt: str | None = None
         self.doubted = asyncio.Event()
         self._problems: dict[int, int | None] = {}  # the neighbours'
-        self._timeout_s = timeout_s
+        self._timeout_s, self._relays = timeout_s, relays
         self._clock = asyncio.get_running_loop().time
         self._complete_at = self._clock()
 
@@ -62,7 +62,9 @@ class Standing:
         theirs = self._problems[peer]
         if not self.problem or theirs in (None, self.problem):
             return
-        if theirs == NO_PROBLEM:
+        if theirs == NO_PROBLEM and peer in self._relays:
+            self.object(f"peer {peer} has no finished checkpoint to compare the others' with")
+        elif theirs == NO_PROBLEM:
             self.object(f"peer {peer} has no finished checkpoint, so its data may be new")
         else:
             self.object(f"peer {peer} knows of other data or settings")

@@ -3,6 +3,7 @@
 import difflib
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -38,6 +39,7 @@ def parse_config(tables: dict[str, Any], path: Path) -> Config:
         except msgspec.ValidationError as error:
             raise InputError(_explain(str(error))) from error
         _check_settings(document)
+        _check_peers(document)
         addresses = _addresses(document)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
@@ -97,6 +99,26 @@ def _check_settings(document: Document) -> None:
     network = document.network
     if network.edges is not None and network.topology is not None:
         raise InputError("network.edges and network.topology are both set; keep one")
+
+
+def _check_peers(document: Document) -> None:
+    ((most_used, count),) = Counter(peer.id for peer in document.peer).most_common(1)
+    if count > 1:
+        raise InputError(f"the id {most_used} is repeated; each peer needs its own")
+    relays = [peer for peer in document.peer if peer.relay]
+    if len(relays) == len(document.peer):
+        raise InputError("every peer is a relay, so there is no data; add a [[peer]] that has some")
+    for relay in relays:
+        if relay.data is not None:
+            raise InputError(
+                f"peer {relay.id} is a relay, which holds no data, and yet is given some. Remove "
+                "its `data`, or else `relay = true`"
+            )
+        if document.solver.method == "paper":
+            raise InputError(
+                f"peer {relay.id} is a relay, and method 'paper' needs data at every peer; choose "
+                "another solver.method"
+            )
     keyless = [peer.id for peer in document.peer if peer.public_key is None]
     if 0 < len(keyless) < len(document.peer):
         raise InputError(f"peer {keyless[0]} has no public_key; give one to every peer or to none")
@@ -106,8 +128,8 @@ def _addresses(document: Document) -> dict[int, Address]:
     addresses: dict[int, Address] = {}
     users: dict[tuple[str, int], int] = {}
     for peer in document.peer:
-        if peer.id in addresses:
-            raise InputError(f"the id {peer.id} is repeated; each peer needs its own")
+        if peer.address is None:
+            continue
         address = addresses[peer.id] = Address.parse(peer.address, f"peer {peer.id}'s address")
         if address.ip is not None and address.ip.is_unspecified:
             raise InputError(
@@ -122,4 +144,9 @@ def _addresses(document: Document) -> dict[int, Address]:
                     f"peers {other} and {peer.id} both use port {port} of {address.host}; "
                     "each peer takes its address's port and the next one"
                 )
+    if not addresses:
+        raise InputError(
+            "no peer has an address, so none can be dialled. Give one to a peer that the others "
+            "can reach, or add a relay: a [[peer]] with an address and relay = true"
+        )
     return addresses

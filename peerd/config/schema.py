@@ -25,7 +25,7 @@ class NetworkConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fi
 
 class PeerConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     id: PeerId
-    address: str
+    address: str | None = None
     public_key: str | None = None
     relay: bool = False
     data: str | None = None
@@ -46,7 +46,7 @@ class Config:
     solver: SolverConfig
     network: NetworkConfig
     peers: dict[int, PeerConfig]
-    addresses: dict[int, Address]
+    addresses: dict[int, Address]  # of the peers that listen
 
     @property
     def folder(self) -> Path:

@@ -6,7 +6,7 @@ import secrets
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from peerd.algorithm.run import Round
 from peerd.collectives.network import Network
@@ -20,7 +20,8 @@ from peerd.node.peer import Peer
 from peerd.node.store import FolderStore, Store
 from peerd.node.worker import Worker
 from peerd.system import require_unix
-from peerd.transport.keys import load_keys
+from peerd.transport.keys import Keys, load_keys
+from peerd.transport.proxy import Proxy, load_proxy
 from peerd.transport.resolve import look_up
 from peerd.transport.sockets import SocketLinks
 
@@ -33,6 +34,8 @@ class Site:
     data: Any = None
     key: Path | None = None
     bind: str | None = None
+    proxy: str | None = None
+    proxy_password_file: Path | None = None
     http: str | None = None
     fresh: bool = False
     split: bool = False
@@ -55,6 +58,24 @@ def bind_address(text: str, default_port: int) -> Address:
     return found[0]
 
 
+class Access(NamedTuple):
+    """How this machine meets the others."""
+
+    bind: Address | None
+    keys: Keys | None
+    proxy: Proxy | None
+
+
+def load_access(config: Config, me: int, site: Site) -> Access:
+    if site.bind and me not in config.addresses:
+        raise InputError(f"--bind: peer {me} has no address in {config.path}, so it never listens")
+    bind = bind_address(site.bind, config.addresses[me].port) if site.bind else None
+    proxy = load_proxy(site.proxy, site.proxy_password_file)
+    # Frames leave this machine for a proxy elsewhere, whatever the peers' addresses are.
+    exposed = proxy.address if proxy and not proxy.address.is_loopback else bind
+    return Access(bind, load_keys(config, me, site.key, exposed), proxy)
+
+
 @contextlib.contextmanager
 def open_peer(config: Config, me: int, site: Site) -> Iterator[Peer]:
     """Check all that can be checked alone, then open the sockets. Needs a running event loop."""
@@ -63,11 +84,14 @@ def open_peer(config: Config, me: int, site: Site) -> Iterator[Peer]:
     log = get_logger(peer=me)
     graph = build_graph(config, log)
     source = build_source(config, me, site.data, log, split=site.split)
-    bind = bind_address(site.bind, config.addresses[me].port) if site.bind else None
     http = http_address(site.http, "--http") if site.http else None
-    keys = load_keys(config, me, site.key, bind)
-    descriptors = needed_by_peer(len(graph.neighbours[me]), writes=site.out is not None)
-    descriptors += (keys is not None) + 2 * (http is not None)
+    bind, keys, proxy = load_access(config, me, site)
+    descriptors = 2 * (http is not None) + needed_by_peer(
+        len(graph.neighbours[me]),
+        writes=site.out is not None,
+        keyed=keys is not None,
+        proxied=proxy is not None,
+    )
     make_room(descriptors, f"peer {me}")
     with promising(descriptors), contextlib.ExitStack() as stack:
 
@@ -86,7 +110,18 @@ def open_peer(config: Config, me: int, site: Site) -> Iterator[Peer]:
 
         # A folder in use is the first thing to say, but none is made for a peer without its ports.
         store = open_store() if site.out is not None and os.path.isdir(site.out) else None
-        links = own(SocketLinks(me, config.addresses, graph.neighbours[me], keys, bind))
+        links = own(
+            SocketLinks(
+                me,
+                config.addresses,
+                graph.neighbours[me],
+                keys,
+                bind,
+                private=site.in_swarm,
+                proxy=proxy,
+                peers=config.peers,
+            )
+        )
         store = store or open_store()
         network = Network(
             me,

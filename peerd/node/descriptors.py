@@ -7,19 +7,17 @@ would wait out its timeout, and blame another peer.
 import contextlib
 import errno
 import os
-import sys
 import threading
 from collections.abc import Iterator
 
 from peerd.errors import InputError
 from peerd.files import advice_for
 from peerd.system import is_unix, require_unix
+from peerd.transport.shortage import descriptors_needed
 
 if is_unix():
     import resource
 
-# Every ZeroMQ socket and thread has a mailbox: an eventfd on Linux, a pair of sockets elsewhere.
-_MAILBOX = 1 if sys.platform == "linux" else 2
 _SPARE = 3  # for files that are open for a moment: data, modules, checkpoints
 _AMPLE = 10_240  # the most that macOS grants
 
@@ -27,9 +25,11 @@ _guard = threading.Lock()
 _promised = _open_before_promises = 0
 
 
-def needed_by_peer(neighbours: int, *, writes: bool) -> int:
-    """Two listeners and two pollers; four connections a neighbour; two locks and rounds.jsonl."""
-    return 4 + 5 * _MAILBOX + neighbours * (4 + 4 * _MAILBOX) + 3 * writes
+def needed_by_peer(
+    neighbours: int, *, writes: bool, keyed: bool = False, proxied: bool = False
+) -> int:
+    """Those of its links; and to write, two locks and rounds.jsonl."""
+    return descriptors_needed(neighbours, keyed=keyed, proxied=proxied) + 3 * writes
 
 
 def allow_many_files(wanted: int = _AMPLE) -> None:

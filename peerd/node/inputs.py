@@ -1,6 +1,7 @@
 """A peer's graph and source, from its configuration."""
 
 import operator
+from dataclasses import replace
 
 from peerd.config import Config
 from peerd.config.suggest import suggestion
@@ -27,9 +28,29 @@ def build_graph(config: Config, log: Logger) -> Graph:
     else:
         advice = suggestion(name, [*TOPOLOGIES, "module:factory"])
         raise InputError(f"{key}: {name!r} is not a topology; {advice}")
+    graph = _adapt(graph, config, log)
     if config.solver.method == "paper" and not graph.is_complete and config.solver.zeta is None:
         raise InputError(
             f"{config.path}: method 'paper' on a graph that is not a mesh needs solver.zeta, "
             "the bound on a gradient's norm"
         )
     return graph
+
+
+def _adapt(graph: Graph, config: Config, log: Logger) -> Graph:
+    """Of two neighbours, one must be able to dial the other."""
+    mute = config.peers.keys() - config.addresses.keys()
+    impossible = [edge for edge in graph.edges() if mute.issuperset(edge)] if mute else []
+    graph = graph.without(impossible)
+    if impossible and len(parts := graph.parts()) > 1:
+        a, b = next(e for e in impossible if not any(set(e) <= set(part) for part in parts))
+        key = "network.topology" if config.network.edges is None else "network.edges"
+        raise InputError(
+            f"{config.path}: {key}: peers {a} and {b} both have no address, so they cannot be "
+            f"neighbours, and the graph is disconnected into {', '.join(map(str, parts))}. Give "
+            f"one of them an address, or remove {key}"
+        )
+    if impossible and config.network.edges is not None:
+        pairs = ", ".join(str(list(edge)) for edge in impossible)
+        log.warning(f"network.edges: leaving out {pairs}, where neither peer has an address")
+    return replace(graph, relays=frozenset(config.peers.keys() - config.sites))

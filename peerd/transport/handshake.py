@@ -5,10 +5,11 @@ import contextlib
 
 import zmq
 
-from peerd.config import Address
 from peerd.transport.keys import Keys
 from peerd.transport.links import Trouble
+from peerd.transport.reactor import Target
 from peerd.transport.shortage import naming_shortage
+from peerd.transport.tunnel import Tunnel
 
 EVENTS = (
     zmq.EVENT_HANDSHAKE_SUCCEEDED
@@ -26,8 +27,8 @@ def unlisted(me: int) -> Trouble:
     return Trouble(f"its peers.toml does not list peer {me}; give it the same file", ours=True)
 
 
-async def explain(event: int, target: Address, keys: Keys | None) -> Trouble:
-    """The reason for a failed handshake with a numeric address."""
+async def explain(event: int, target: Target, keys: Keys | None) -> Trouble:
+    """The reason for a failed handshake."""
     if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
         return Trouble("it rejects our key, which is not in its peers.toml", ours=True)
     theirs = await _mechanism(target)
@@ -40,11 +41,14 @@ async def explain(event: int, target: Address, keys: Keys | None) -> Trouble:
     return Trouble("it hangs up: is it a peer?", ours=False)
 
 
-async def _mechanism(target: Address) -> bytes | None:
+async def _mechanism(target: Target) -> bytes | None:
     """Ask without naming ours: on a mismatch, libzmq may hang up before it has named its own."""
     with contextlib.suppress(OSError, EOFError), naming_shortage():
         async with asyncio.timeout(_PATIENCE_S):
-            reader, writer = await asyncio.open_connection(*target)
+            if isinstance(target, Tunnel):
+                reader, writer = await asyncio.open_unix_connection(target.path)
+            else:
+                reader, writer = await asyncio.open_connection(*target)
             with contextlib.closing(writer):
                 writer.write(_OPENING)
                 return (await reader.readexactly(32))[12:].rstrip(b"\0")

@@ -23,7 +23,7 @@ class Trouble(NamedTuple):
     """Why a neighbour cannot be dialled."""
 
     reason: str
-    ours: bool  # the neighbour will not admit this peer, so waiting cannot help
+    ours: bool  # the neighbour or the proxy will not admit this peer, so waiting cannot help
 
 
 class Listener(Protocol):
@@ -55,7 +55,7 @@ class Links(Protocol):
         """Whether `peer` listens to this one's cheap channel."""
 
     def redial(self, peer: int) -> None:
-        """Drop the connections made to `peer` and make new ones."""
+        """Drop the connections made to `peer` and make new ones, if it has an address."""
 
     def trouble(self, peer: int) -> Trouble | None: ...
 

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import os
 import secrets
 from collections.abc import Iterator
 from typing import Any
@@ -12,29 +11,38 @@ import zmq
 from peerd.config import Address
 from peerd.transport import echo, handshake, reactor, wire
 from peerd.transport.keys import Keys
+from peerd.transport.knock import Door, candidates, knock
 from peerd.transport.links import MTU_ADVICE, Channel
-from peerd.transport.resolve import resolve
+from peerd.transport.proxy import Proxy
 from peerd.transport.shortage import descriptors_needed, find_shortage, naming_shortage
+from peerd.transport.tunnel import Tunnel
 
 REACHABLE = "reachable"
-DESCRIPTORS = 2 * descriptors_needed(0, keyed=False)  # more than one probe holds at a time
+DESCRIPTORS = 3 * descriptors_needed(0, keyed=False)  # more than one probe holds at a time
 
 _LARGE_PATIENCE = 1.5
 
 
 async def probe(
-    me: int, peer: int, address: Address, channel: Channel, keys: Keys | None, timeout_s: float
+    me: int,
+    peer: int,
+    address: Address,
+    channel: Channel,
+    keys: Keys | None,
+    timeout_s: float,
+    proxy: Proxy | None = None,
 ) -> str:
     """Return REACHABLE, or a verdict with its reason."""
     verdicts = []
-    with contextlib.suppress(TimeoutError):
-        for host, port in await asyncio.wait_for(resolve(address), timeout_s):
-            target = Address(host, port + channel)
-            caller = _Caller(me, peer, target, channel, keys)
-            verdict = await _knock(target, timeout_s) or await caller.verdict(timeout_s)
-            if verdict == REACHABLE:
-                return verdict
-            verdicts.append(verdict)
+    for host, port in await candidates(address, proxy, timeout_s):
+        target = Address(host, port + channel)
+        door, verdict = await knock(target, proxy, timeout_s)
+        if door is Door.OPEN:
+            with _way_to(target, proxy) as way:
+                verdict = await _Caller(me, peer, way, channel, keys).verdict(timeout_s)
+        if verdict == REACHABLE:
+            return verdict
+        verdicts.append(verdict)
     # Of a name's addresses, the one that got furthest says most.
     return min(
         verdicts,
@@ -43,29 +51,43 @@ async def probe(
     )
 
 
-async def _knock(target: Address, timeout_s: float) -> str | None:
-    """Plain TCP first, since libzmq does not say why a connection failed."""
-    try:
-        with naming_shortage():
-            _, writer = await asyncio.wait_for(asyncio.open_connection(*target), timeout_s)
-    except ConnectionRefusedError:
-        return "refused: nothing listens there; is the peer running?"
-    except TimeoutError:
-        return "unreachable: no answer; is a firewall in the way?"
-    except OSError as error:  # asyncio replaces `strerror` with the address
-        return f"unreachable: {os.strerror(error.errno) if error.errno else error}"
-    writer.close()
+async def ask(
+    me: int,
+    peer: int,
+    address: Address,
+    keys: Keys | None,
+    timeout_s: float,
+    proxy: Proxy | None = None,
+) -> list[int] | None:
+    """The report of a running peer, which may be our own; None if there is none."""
+    for target in await candidates(address, proxy, timeout_s):
+        if (await knock(target, proxy, timeout_s)).door is Door.OPEN:
+            with _way_to(target, proxy) as way:
+                return await _Caller(me, peer, way, Channel.RELIABLE, keys).ask(timeout_s)
     return None
+
+
+@contextlib.contextmanager
+def _way_to(target: Address, proxy: Proxy | None) -> Iterator[reactor.Target]:
+    if proxy is None:
+        yield target
+    else:
+        with naming_shortage(), contextlib.closing(Tunnel(proxy, target)) as tunnel:
+            yield tunnel
 
 
 class _Caller:
     """Makes connections to one port of a neighbour."""
 
     def __init__(
-        self, me: int, peer: int, target: Address, channel: Channel, keys: Keys | None
+        self, me: int, peer: int, target: reactor.Target, channel: Channel, keys: Keys | None
     ) -> None:
         self._me, self._peer, self._target, self._channel = me, peer, target, channel
         self._keys = keys
+
+    async def ask(self, timeout_s: float) -> list[int] | None:
+        frame = await self._exchange(echo.Question(self._me).pack(), timeout_s + echo.KNOCK_S)
+        return echo.read_report(frame)
 
     async def verdict(self, timeout_s: float) -> str:
         try:
@@ -103,6 +125,10 @@ class _Caller:
     async def _echo(self, out: int, back: int, timeout_s: float) -> echo.Answer | None:
         """Send `out` bytes of padding, and ask for `back`."""
         request = echo.Request(secrets.randbits(64), self._me, back).pack(out)
+        return echo.read_answer(await self._exchange(request, timeout_s))
+
+    async def _exchange(self, request: bytes, timeout_s: float) -> bytes:
+        """Empty if no reply comes."""
         topic = request if self._channel is Channel.CHEAP else b""
         with self._socket() as (sockets, socket, news):
             sockets.watch(socket, lambda: news.put_nowait(socket.recv()[len(topic) :]))
@@ -110,10 +136,10 @@ class _Caller:
             if topic:
                 socket.subscribe(topic)
             else:
-                socket.send(request, zmq.NOBLOCK)
+                sockets.send(socket, request)
             with contextlib.suppress(TimeoutError):
-                return echo.read_answer(await _next(news, timeout_s))
-        return None
+                return bytes(await _next(news, timeout_s))
+        return b""
 
     async def _shake_hands(self, timeout_s: float) -> int:
         with self._socket() as (sockets, socket, news):

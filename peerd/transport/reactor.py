@@ -1,6 +1,7 @@
 """ZeroMQ sockets on an asyncio loop."""
 
 import asyncio
+import secrets
 import struct
 from collections.abc import Callable
 from typing import Any
@@ -11,11 +12,14 @@ from peerd import limits
 from peerd.config import Address
 from peerd.transport.keys import Keys
 from peerd.transport.shortage import BY_CONTEXT, find_shortage
+from peerd.transport.tunnel import Tunnel
 
 Socket = zmq.Socket[bytes]
+Target = Address | Tunnel  # an address is numeric
 
 _BATCH = 64
 _EVENTS, _POLLIN = int(zmq.EVENTS), int(zmq.POLLIN)
+_NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
 _OPTIONS = {
     zmq.LINGER: 0,
     zmq.MAXMSGSIZE: limits.MAX_FRAME_BYTES,
@@ -46,6 +50,8 @@ class Reactor:
         self._context.set(zmq.MAX_SOCKETS, 5 * limits.MAX_PEERS)
         self._sockets: set[Socket] = set()
         self._monitors: dict[Socket, Socket] = {}
+        self._drains: dict[Socket, Callable[[], None]] = {}
+        self._due: set[Socket] = set()
         self._serial = 0
 
     def socket(self, kind: int) -> Socket:
@@ -59,6 +65,7 @@ class Reactor:
         """The descriptor signals edges, so the socket is read until it is empty."""
 
         def drain() -> None:
+            self._due.discard(socket)
             try:
                 for _ in range(_BATCH):
                     if socket.closed or not readable(socket):
@@ -67,10 +74,27 @@ class Reactor:
             except Exception as error:
                 self._on_error(error)
             else:
-                self._loop.call_soon(drain)  # a busy socket must not starve the others
+                self._drain_soon(socket)  # a busy socket must not starve the others
 
+        self._drains[socket] = drain
         self._loop.add_reader(socket.fileno(), drain)
-        self._loop.call_soon(drain)
+        self._drain_soon(socket)
+
+    def send(self, socket: Socket, frame: bytes, route: bytes | None = None) -> bool:
+        """On a watched socket. Return whether there was room."""
+        self._drain_soon(socket)  # sending may swallow the signal of a frame that has come
+        try:
+            if route is not None:
+                socket.send(route, _MORE)
+            socket.send(frame, _NOBLOCK)
+        except zmq.Again:
+            return False
+        return True
+
+    def _drain_soon(self, socket: Socket) -> None:
+        if socket in self._drains and socket not in self._due:
+            self._due.add(socket)
+            self._loop.call_soon(self._drains[socket])
 
     def monitor(self, socket: Socket, events: int, on_event: Callable[[int], None]) -> None:
         self._serial += 1
@@ -85,15 +109,15 @@ class Reactor:
             socket.monitor(None, 0)
             self.discard(pipe)
         self._sockets.discard(socket)
+        self._drains.pop(socket, None)
         if not socket.closed:
             self._loop.remove_reader(socket.fileno())
             socket.close(linger_ms)
 
-    def close(self, linger_ms: int = 0) -> None:
+    def close(self) -> None:
+        """Waits for the sockets that were discarded with time to linger."""
         for socket in [*self._monitors, *self._sockets]:
-            self.discard(
-                socket, linger_ms if not socket.closed and socket.type == zmq.DEALER else 0
-            )
+            self.discard(socket)
         self._context.term()
 
 
@@ -102,11 +126,19 @@ def readable(socket: Socket) -> bool:
     return bool(events & _POLLIN)
 
 
-def connect(socket: Socket, address: Address, keys: Keys | None, me: int, peer: int) -> None:
-    """Dial a numeric address. With keys, only the holder of `peer`'s key can answer."""
+def connect(socket: Socket, target: Target, keys: Keys | None, me: int, peer: int) -> None:
+    """With keys, only the holder of `peer`'s key can answer."""
     if keys is not None:
         socket.curve_secretkey = keys.secret
         socket.curve_publickey = keys.public[me]
         socket.curve_serverkey = keys.public[peer]
-    socket.ipv6 = ":" in address.host
-    socket.connect(f"tcp://{address}")
+    if socket.type == zmq.DEALER:
+        # The ROUTER's own ids count up, so others could guess them. A leading zero is reserved.
+        socket.routing_id = b"\1" + secrets.token_bytes(16)
+    if isinstance(target, Tunnel):
+        if socket.type == zmq.SUB:
+            socket.handshake_ivl = 0  # or libzmq would cut the tunnel's pauses short
+        socket.connect(target.endpoint)
+    else:
+        socket.ipv6 = ":" in target.host
+        socket.connect(f"tcp://{target}")

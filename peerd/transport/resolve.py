@@ -4,9 +4,13 @@ import asyncio
 import concurrent.futures
 import socket
 import threading
+from collections.abc import Callable
+from typing import TypeVar
 
 from peerd.config import Address
 from peerd.transport.shortage import naming_shortage
+
+T = TypeVar("T")
 
 
 async def resolve(address: Address) -> list[Address]:
@@ -17,16 +21,21 @@ async def resolve(address: Address) -> list[Address]:
     """
     if address.ip is not None:
         return [Address(str(address.ip), address.port)]
-    answer: concurrent.futures.Future[list[Address]] = concurrent.futures.Future()
+    return await on_own_thread(lambda: look_up(address))
+
+
+async def on_own_thread(job: Callable[[], T]) -> T:
+    """One that no exit waits for."""
+    answer: concurrent.futures.Future[T] = concurrent.futures.Future()
     answer.set_running_or_notify_cancel()
 
-    def ask() -> None:
+    def work() -> None:
         try:
-            answer.set_result(look_up(address))
+            answer.set_result(job())
         except Exception as error:
             answer.set_exception(error)
 
-    threading.Thread(target=ask, daemon=True).start()
+    threading.Thread(target=work, daemon=True).start()
     return await asyncio.wrap_future(answer)
 
 

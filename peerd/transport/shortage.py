@@ -24,10 +24,11 @@ _MAILBOX = 1 if sys.platform == "linux" else 2
 BY_CONTEXT = 2 + 3 * _MAILBOX  # its own mailbox, and two threads with a poller each
 
 
-def descriptors_needed(neighbours: int, *, keyed: bool) -> int:
-    """By the links of one peer, once every connection stands."""
+def descriptors_needed(neighbours: int, *, keyed: bool, proxied: bool = False) -> int:
+    """By the links of one peer, once every connection stands. Without addresses it takes fewer."""
     listening = 2 + (2 + keyed) * _MAILBOX  # two ports, their sockets, and the check of keys
     each = 4 + 4 * _MAILBOX  # two connections each way, two sockets, a monitor's two ends
+    each += 6 * proxied  # two tunnels, each with its door and the two ends of a connection
     return BY_CONTEXT + listening + neighbours * each
 
 

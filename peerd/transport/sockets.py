@@ -1,138 +1,181 @@
 """The links on ZeroMQ.
 
-A peer binds a ROUTER (reliable channel, incoming) and an XPUB (cheap channel, outgoing), and
-dials each neighbour with a DEALER and a SUB. No frame of a run is routed by a ROUTER identity,
-which a client could choose and a restart could clash with: only echoes, and word to a stranger
-that it is one, go back on the connection that they came by. With keys, a frame's origin is the
-owner of the key that the ROUTER admitted, or the publisher whose key the SUB demanded.
+A peer with an address listens on two ports, and every peer dials each neighbour that has one. The
+reliable channel needs only one of the two connections that this may give. A peer keeps to the one
+that it first sent on while that lasts, since a change would let frames overtake each other. The
+cheap channel exists only from a peer whose second port the neighbour reaches.
+
+With keys, a frame's origin is the owner of the key that the ROUTER admitted, or of the key that the
+dialling socket demanded.
 """
 
 import asyncio
-import errno
 import functools
-from collections.abc import Coroutine, Iterable
+from collections.abc import Callable, Collection, Coroutine, Iterable, Mapping
 from typing import Any
 
-import msgpack
 import zmq
 
 from peerd.config import Address
 from peerd.errors import InputError
-from peerd.transport import admission, echo, handshake, reactor
+from peerd.transport import admission, echo, handshake
+from peerd.transport.dialled import Dialled
 from peerd.transport.keys import Keys
+from peerd.transport.knock import knock_at_both
 from peerd.transport.links import Channel, Listener, Trouble
-from peerd.transport.reactor import Reactor, Socket
+from peerd.transport.listening import Listening
+from peerd.transport.proxy import Proxy
+from peerd.transport.reactor import Reactor, Target
 from peerd.transport.resolve import resolve
 from peerd.transport.shortage import as_shortage, find_shortage, naming_shortage
+from peerd.transport.tunnel import Tunnel
 
 _RETRY_S = 1.0
 _FLUSH_MS = 300
 # An absent neighbour's reliable port is dialled this often, so that the briefest run, which lasts
 # for _NOTICE_S, still hears of a peer that it does not list.
 _KNOCK_MS, _NOTICE_S = 100, 0.3
-_NOBLOCK = int(zmq.NOBLOCK)
+# A proxy logs each refusal, and the second port is often closed for good.
+_CHEAP_PAUSES_S = 5.0, 300.0
+_LATELY_S = 5.0
 
 
 class SocketLinks:
     def __init__(
         self,
         me: int,
-        addresses: dict[int, Address],
+        addresses: Mapping[int, Address],
         neighbours: Iterable[int],
         keys: Keys | None = None,
         bind: Address | None = None,
         *,
         private: bool = False,
+        proxy: Proxy | None = None,
+        peers: Collection[int] = (),
     ) -> None:
-        """`private` says that nobody else knows of these addresses, so no stranger is awaited."""
-        self.notice_s = 0.0 if private else _NOTICE_S
-        self._me, self._addresses, self._keys = me, addresses, keys
-        # A subscriber's topic is its id in msgpack, where no id is the prefix of another.
-        self._topics: dict[int, bytes] = {peer: msgpack.packb(peer) for peer in neighbours}
-        self._subscribers: set[int] = set()
-        self._dialled: dict[int, tuple[Socket, Socket]] = {}
+        """`peers` adds those without an address to the ones that are no strangers.
+
+        `private` says that nobody else knows of these addresses, so no stranger is awaited.
+        """
+        self.notice_s = 0.0 if private or me not in addresses else _NOTICE_S
+        self._me, self._addresses, self._keys, self._proxy = me, addresses, keys, proxy
+        self._neighbours = tuple(neighbours)
+        self._listed = {*addresses, *self._neighbours, *peers}
+        self._dialled: dict[int, Dialled] = {}
+        self._answered: set[int] = set()  # those whose own connection we send on
+        self._heard_at: dict[int, float] = {}
+        self._tunnels: dict[int, dict[Channel, Tunnel]] = {}
         self._dialling: dict[int, asyncio.Task[None]] = {}
         self._inquiries: dict[int, asyncio.Task[None]] = {}
-        self._attempts = dict.fromkeys(self._topics, 0)
+        self._knocking: dict[int, asyncio.Task[None]] = {}
+        self._attempts = dict.fromkeys(self._neighbours, 0)
         self._trouble: dict[int, Trouble | None] = {}
+        self._clock = asyncio.get_running_loop().time
         self._reactor = Reactor(self._on_error)
+        self._ports: Listening | None = None
         try:
             with naming_shortage():
-                if keys is not None:  # first: a CURVE socket without it admits every key
-                    admission.admit_only(self._reactor, keys, self._on_stranger)
-                self._router = self._bind(zmq.ROUTER, bind or addresses[me], Channel.RELIABLE)
-                self._publisher = self._bind(zmq.XPUB, bind or addresses[me], Channel.CHEAP)
+                if me in addresses:
+                    if keys is not None:  # first: a CURVE socket without it admits every key
+                        admission.admit_only(self._reactor, keys, self._on_stranger)
+                    local = bind or addresses[me]
+                    self._ports = Listening(self._reactor, me, local, self._neighbours, keys)
         except BaseException:
             self._reactor.close()
             raise
 
     def listen(self, listener: Listener) -> None:
         self._listener = listener
-        self._reactor.watch(self._router, self._read_reliable)
-        self._reactor.watch(self._publisher, self._read_subscription)
-        for peer in self._topics:
+        if self._ports is not None:
+            self._ports.serve(self)
+        for peer in self._neighbours:
             self.redial(peer)
 
     def send(self, peer: int, channel: Channel, frame: bytes) -> int:
+        ports, dialled = self._ports, self._dialled.get(peer)
         if channel is Channel.CHEAP:
-            socket, frame = self._publisher, self._topics[peer] + frame
-        elif peer in self._dialled:
-            socket = self._dialled[peer][0]
-        else:
-            return 0
-        try:
-            socket.send(frame, _NOBLOCK)
-        except zmq.Again:
-            return 0
-        return len(frame)
+            return 0 if ports is None else ports.publish(peer, frame)
+        is_up = dialled is not None and dialled.is_up
+        if ports is not None and peer in ports.routes and (peer in self._answered or not is_up):
+            self._answered.add(peer)
+            if ports.routes.send(peer, frame):
+                return len(frame)
+            if peer in ports.routes:  # it is only full
+                return 0
+        self._answered.discard(peer)
+        return len(frame) if dialled is not None and is_up and dialled.send(frame) else 0
 
     def subscribed(self, peer: int) -> bool:
-        while reactor.readable(self._publisher):  # sending may have swallowed the signal
-            self._read_subscription()
-        return peer in self._subscribers
+        return self._ports is not None and self._ports.subscribed(peer)
 
-    def redial(self, peer: int, delay_s: float = 0.0) -> None:
-        if peer not in self._dialling or self._dialling[peer].done():
-            self._dialling[peer] = self._spawn(self._dial(peer, delay_s))
+    def redial(self, peer: int) -> None:
+        if peer in self._addresses:
+            if self._ports is not None:  # it may be the dead one; if not, a frame brings it back
+                self._ports.routes.forget(peer)
+            self._dial_soon(peer, 0.0)
 
     def trouble(self, peer: int) -> Trouble | None:
-        while peer in self._dialled and reactor.readable(dealer := self._dialled[peer][0]):
-            if (answer := echo.read_answer(dealer.recv())) and not answer.admitted:
-                self._trouble[peer] = handshake.unlisted(self._me)
-        return self._trouble.get(peer)
+        tunnels = self._tunnels.get(peer)
+        return (tunnels[Channel.RELIABLE].trouble if tunnels else None) or self._trouble.get(peer)
 
     def shortage(self) -> InputError | None:
         return find_shortage()
 
     def close(self) -> None:
-        for task in (*self._dialling.values(), *self._inquiries.values()):
-            task.cancel()
-        self._reactor.close(_FLUSH_MS)
+        for tasks in (self._dialling, self._inquiries, self._knocking):
+            for task in tasks.values():
+                task.cancel()
+        for dialled in self._dialled.values():
+            dialled.close(_FLUSH_MS)
+        if self._ports is not None:
+            self._ports.close(_FLUSH_MS)
+        self._reactor.close()
+        for tunnels in self._tunnels.values():
+            tunnels[Channel.CHEAP].close()
+            tunnels[Channel.RELIABLE].close(_FLUSH_MS / 1000)
 
-    def _bind(self, kind: int, address: Address, channel: Channel) -> Socket:
-        socket = self._reactor.socket(kind)
-        if self._keys is not None:
-            socket.curve_secretkey = self._keys.secret
-            socket.curve_server = True
-        if kind == zmq.XPUB:
-            socket.xpub_verbose = True
-        # A name may not resolve yet, or resolve here to another interface than it does elsewhere.
-        local = Address(str(address.ip or "*"), address.port + channel)
-        socket.ipv6 = local.host == "*" or ":" in local.host
-        try:
-            socket.bind(f"tcp://{local}")
-        except zmq.ZMQError as error:
-            if shortage := as_shortage(error):
-                raise shortage from error
-            advice = "If this machine has another address than the others dial, pass --bind"
-            if error.errno == errno.EADDRINUSE:
-                advice = f"Is peer {self._me} running already? It needs its port and the next one"
-            elif error.errno == errno.EACCES:
-                advice = "Choose a port above 1023"
-            raise InputError(
-                f"cannot listen on {local}: {zmq.strerror(error.errno or 0)}. {advice}"
-            ) from error
-        return socket
+    def on_inbound(self, route: bytes, frame: bytes, origin: int | None) -> None:
+        assert self._ports is not None
+        routes = self._ports.routes
+        if request := echo.read_request(frame):
+            routes.reply(route, self.answer(request))
+        elif question := echo.read_question(frame):
+            if origin in (None, question.sender):
+                self._on_question(routes.reply, route, question)
+        else:
+            if (peer := routes.learn(route, origin, frame)) is not None:
+                self._heard_at[peer] = self._clock()
+                if peer in self._dialled:
+                    self._dialled[peer].on_sign_of_life()
+            if self._listener.on_frame(frame, Channel.RELIABLE, origin):
+                routes.reply(route, echo.answer(self._me, admitted=False))
+
+    def on_subscribed(self, peer: int) -> None:
+        self._listener.on_connected(peer, Channel.CHEAP)
+
+    def answer(self, request: echo.Request) -> bytes:
+        admitted = request.sender in self._listed
+        if not admitted:
+            self._on_stranger(f"peer {request.sender}")
+        return echo.answer(self._me, admitted=admitted, padding=request.padding * admitted)
+
+    def _on_question(
+        self, reply: Callable[[bytes, bytes], None], route: bytes, question: echo.Question
+    ) -> None:
+        """Only an address that this peer dials anyway is tried, and one attempt at a time."""
+        peer = question.sender
+
+        async def knock() -> None:
+            doors = await knock_at_both(self._addresses[peer], self._proxy, echo.KNOCK_S)
+            reply(route, echo.report(doors))
+
+        if peer == self._me:
+            since = self._clock() - _LATELY_S
+            reply(route, echo.report([p for p, at in self._heard_at.items() if at > since]))
+        elif peer not in self._addresses or peer not in self._neighbours:
+            reply(route, echo.report([]))
+        elif peer not in self._knocking or self._knocking[peer].done():
+            self._knocking[peer] = self._spawn(knock())
 
     def _spawn(self, job: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         def on_done(task: asyncio.Task[None]) -> None:
@@ -149,81 +192,69 @@ class SocketLinks:
     def _on_stranger(self, who: str) -> None:
         self._listener.on_stranger(who)
 
+    def _dial_soon(self, peer: int, delay_s: float) -> None:
+        if peer not in self._dialling or self._dialling[peer].done():
+            self._dialling[peer] = self._spawn(self._dial(peer, delay_s))
+
     async def _dial(self, peer: int, delay_s: float) -> None:
         await asyncio.sleep(delay_s)
-        address = self._addresses[peer]
-        while not (found := await resolve(address)):
-            self._trouble[peer] = Trouble(f"the name {address.host} does not resolve", ours=False)
-            await asyncio.sleep(_RETRY_S)
         attempt = self._attempts[peer]
-        host, port = found[attempt % len(found)]
+        targets = await self._targets(peer, attempt)
         self._attempts[peer] += 1
         self._trouble[peer] = None
-        for socket in self._dialled.pop(peer, ()):
-            self._reactor.discard(socket)
-        dealer, subscriber = self._reactor.socket(zmq.DEALER), self._reactor.socket(zmq.SUB)
-        self._dialled[peer] = dealer, subscriber
-        dealer.immediate = True  # queue nothing for an absent peer
-        dealer.reconnect_ivl_max = min(max(_KNOCK_MS, 10 * len(self._topics)), 500)
-        target = Address(host, port)
-        on_handshake = functools.partial(self._on_handshake, peer, dealer, target, attempt)
-        self._reactor.monitor(dealer, handshake.EVENTS, on_handshake)
-        topic = msgpack.packb(self._me)
-        subscriber.subscribe(topic)
-        for socket, channel in ((dealer, Channel.RELIABLE), (subscriber, Channel.CHEAP)):
-            reactor.connect(socket, Address(host, port + channel), self._keys, self._me, peer)
-        self._reactor.watch(
-            subscriber,
-            lambda: self._listener.on_frame(subscriber.recv()[len(topic) :], Channel.CHEAP, peer),
+        if peer in self._dialled:
+            self._dialled.pop(peer).close()
+        self._dialled[peer] = Dialled(
+            self._reactor,
+            self._me,
+            peer,
+            targets,
+            self._keys,
+            knock_ms=min(max(_KNOCK_MS, 10 * len(self._neighbours)), 500),
+            on_frame=functools.partial(self._on_outbound, peer),
+            on_handshake=functools.partial(
+                self._on_handshake, peer, targets[Channel.RELIABLE], attempt
+            ),
         )
 
-    def _on_handshake(
-        self, peer: int, dealer: Socket, target: Address, attempt: int, event: int
-    ) -> None:
+    async def _targets(self, peer: int, attempt: int) -> Mapping[Channel, Target]:
+        host, port = address = self._addresses[peer]
+        if self._proxy is not None:
+            if peer not in self._tunnels:
+                self._tunnels[peer] = {
+                    Channel.RELIABLE: Tunnel(self._proxy, address),
+                    Channel.CHEAP: Tunnel(self._proxy, Address(host, port + 1), _CHEAP_PAUSES_S),
+                }
+            return self._tunnels[peer]
+        while not (found := await resolve(address)):
+            self._trouble[peer] = Trouble(f"the name {host} does not resolve", ours=False)
+            await asyncio.sleep(_RETRY_S)
+        host = found[attempt % len(found)].host
+        return {channel: Address(host, port + channel) for channel in Channel}
+
+    def _on_outbound(self, peer: int, frame: bytes, channel: Channel) -> None:
+        """A frame on a connection that we dialled."""
+        if channel is Channel.CHEAP:
+            self._listener.on_frame(frame, channel, peer)
+        elif answer := echo.read_answer(frame):
+            self._trouble[peer] = None if answer.admitted else handshake.unlisted(self._me)
+        else:
+            self._heard_at[peer] = self._clock()
+            self._listener.on_frame(frame, channel, None if self._keys is None else peer)
+
+    def _on_handshake(self, peer: int, target: Target, attempt: int, event: int) -> None:
         if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
             if (inquiry := self._inquiries.pop(peer, None)) is not None:
                 inquiry.cancel()
             self._trouble[peer] = None
             self._attempts[peer] = attempt  # of a name's addresses, try this one first again
-            reactor.readable(dealer)  # makes the socket notice its new connection
             self._listener.on_connected(peer, Channel.RELIABLE)
             return
-        if peer not in self._inquiries or self._inquiries[peer].done():
+        is_explained = isinstance(target, Tunnel) and target.trouble is not None
+        if not is_explained and (peer not in self._inquiries or self._inquiries[peer].done()):
             self._inquiries[peer] = self._spawn(self._inquire(peer, target, event))
         if event != zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL:
-            self.redial(peer, _RETRY_S)  # after these, libzmq gives up for good
+            self._dial_soon(peer, _RETRY_S)  # after these, libzmq gives up for good
 
-    async def _inquire(self, peer: int, target: Address, event: int) -> None:
+    async def _inquire(self, peer: int, target: Target, event: int) -> None:
         self._trouble[peer] = await handshake.explain(event, target, self._keys)
-
-    def _read_reliable(self) -> None:
-        route = self._router.recv()  # which proves nothing
-        frame = self._router.recv(copy=False)
-        more = frame.more
-        while more:
-            more = self._router.recv(copy=False).more
-        origin = None if self._keys is None else int(frame.get("User-Id"))
-        if request := echo.read_request(data := frame.bytes):
-            reply = self._answer(request)
-        elif self._listener.on_frame(data, Channel.RELIABLE, origin):
-            reply = echo.answer(self._me, admitted=False)
-        else:
-            return
-        self._router.send_multipart([route, reply], _NOBLOCK)  # dropped if there is no room
-
-    def _answer(self, request: echo.Request) -> bytes:
-        admitted = request.sender in self._addresses
-        if not admitted:
-            self._on_stranger(f"peer {request.sender}")
-        return echo.answer(self._me, admitted=admitted, padding=request.padding * admitted)
-
-    def _read_subscription(self) -> None:
-        message = self._publisher.recv()
-        if message.startswith(b"\1") and (request := echo.read_request(message[1:])):
-            self._publisher.send(request.pack() + self._answer(request), _NOBLOCK)
-        for peer, topic in self._topics.items():
-            if message == b"\0" + topic:
-                self._subscribers.discard(peer)
-            elif message == b"\1" + topic:
-                self._subscribers.add(peer)
-                self._listener.on_connected(peer, Channel.CHEAP)

@@ -1,11 +1,18 @@
+import contextlib
 import re
 import socket
 
 import pytest
 
-from peerd.config import Address
+from peerd.cli.main import main
+from peerd.cli.reach import Reach
+from peerd.config import Address, load_config
+from peerd.log import get_logger
+from peerd.node.daemon import Site, load_access, open_peer
+from peerd.node.inputs import build_graph
 from peerd.transport.keys import create_key
 from peerd.transport.links import Channel
+from peerd.transport.ports import reserve_ports
 from peerd.transport.probe import probe
 from tests.support import problems
 
@@ -86,3 +93,30 @@ async def test_a_name_that_does_not_resolve(monkeypatch):
     monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: [])
     verdict = await probe(1, 2, Address("a.invalid", 7100), Channel.CHEAP, None, 60)
     assert verdict == "unreachable: the name a.invalid does not resolve"
+
+
+@pytest.mark.parametrize(
+    ("running", "peer", "code", "lines"),
+    [
+        ([1, 2], 3, 0, ["link to peer 2: works, and 16 KiB", "a run would work, as far"]),
+        ([2], 3, 0, ["link to peer 1: does not work", "with no link to the relay peer 1"]),
+        ([], 3, 3, ["a run would not work until there is a link to peers 1, 2\n"]),
+        ([2], 1, 0, ["2 to our port", "no peer runs here yet", "if peers 3, 4 can dial us"]),
+    ],
+)
+async def test_whether_a_run_with_two_relays_would_work(
+    tmp_path, capsys, running, peer, code, lines
+):
+    with reserve_ports(2) as ports, contextlib.ExitStack() as stack:
+        hosts = ",".join(f"127.0.0.1:{port}" for port in ports)
+        flags = ["--relay", "--outbound", "2", "--model", "quadratic", "--data", "shard-{id}.npz"]
+        assert main(["init", str(tmp_path), "--hosts", hosts, *flags]) == 0
+        problems.write_quadratics(tmp_path, problems.quadratics(4))
+        config = load_config(tmp_path / "peers.toml")
+        for relay in running:
+            stack.enter_context(open_peer(config, relay, Site()))
+        access = load_access(config, peer, Site())
+        reach = Reach(config, build_graph(config, get_logger()), peer, access)
+        assert await reach.report() == (code == 0)
+    printed = capsys.readouterr().out
+    assert all(line in printed for line in lines), printed

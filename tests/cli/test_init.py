@@ -47,6 +47,9 @@ def test_it_overwrites_nothing(tmp_path, capsys, name):
         ("a.invalid", [], "--hosts: 'a.invalid' is not HOST:PORT"),
         ("a.invalid:7100,a.invalid:7101", [], "both use port 7101"),
         ("0.0.0.0:7100", [], "--bind"),
+        (HOSTS, ["--relay"], "every host is a relay"),
+        (HOSTS, ["--outbound", "-1"], "--outbound must be"),
+        (HOSTS, ["--outbound", "10000000000"], "at most 1024"),
         (HOSTS, ["--model", "logistc"], "did you mean 'logistic'"),
     ],
 )
@@ -54,3 +57,14 @@ def test_a_mistake_writes_nothing(tmp_path, capsys, hosts, flags, message):
     assert init(tmp_path / "fit", *flags, hosts=hosts) == 2
     assert message in capsys.readouterr().err
     assert not (tmp_path / "fit").exists()
+
+
+def test_relays_take_the_first_ids_and_each_machine_is_told_its_port(tmp_path, capsys):
+    assert init(tmp_path, "--relay", "--outbound", "2", hosts="a.invalid:443,b.invalid:7100") == 0
+    config = load_config(tmp_path / "peers.toml")
+    assert (list(config.addresses), config.sites) == ([1, 2], [3, 4])
+    _, first, second, *sites, _ = capsys.readouterr().out.split("\n\n")
+    assert "TCP port 443 " in first and "TCP port 7100 " in second and "shard" not in first
+    for peer, text in zip(config.sites, sites, strict=True):
+        assert "no port; it only dials out, to a.invalid:443, b.invalid:7100" in text
+        assert f"shard-{peer}.csv" in text and load_keys(config, peer, None, None)

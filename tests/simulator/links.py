@@ -51,9 +51,14 @@ class Weather:
 class Wires:
     """Everything between the peers."""
 
-    def __init__(self, weather, seed=0):
+    def __init__(self, weather, seed=0, closed=(), one_port=()):
+        """Nobody reaches a port of the `closed` peers, or the second one of `one_port`."""
+        self.closed, self.one_port = set(closed), set(one_port)
         self.weather, self.fired = weather, Counter()
-        self.ends = {}
+        self.ends, self.called = (
+            {},
+            set(),
+        )  # pairs of ends, of which the first has dialled and spoken
         self.stuck = set()  # of sender, receiver and channel
         self.frames = Counter()  # by sender
         self.trace = 0  # a checksum of every frame and its time
@@ -121,25 +126,45 @@ class MemoryLinks:
     def listen(self, listener):
         self.listener, self._wires.ends[self._me] = listener, self
         for peer in self._neighbours:
-            if peer in self._wires.ends:
+            if peer in self._wires.ends and self._dials(peer):
                 listener.on_connected(peer, Channel.RELIABLE)
+            elif peer in self._wires.ends and self._me not in self._wires.closed:
+                other = self._wires.ends[peer].listener  # it has been knocking
+                asyncio.get_running_loop().call_soon(other.on_connected, self._me, Channel.RELIABLE)
+
+    def _dials(self, peer):
+        return peer not in self._wires.closed
 
     def send(self, peer, channel, frame):
         assert peer in self._neighbours
         if not self.alive or peer not in self._wires.ends:
             return 0
+        if channel is Channel.CHEAP and not self.subscribed(peer):
+            return 0
+        if not self._dials(peer):  # only on the connection that this very process of it made
+            if (self._wires.ends[peer], self) not in self._wires.called:
+                return 0
+            self._wires.fired["answer"] += 1
+        else:
+            self._wires.called.add((self, self._wires.ends[peer]))
         self._wires.frames[self._me] += 1
         self._wires.carry(self._me, peer, channel, frame)
         self._wires.on_send(self._me)
         return len(frame)
 
     def subscribed(self, peer):
-        return peer in self._wires.ends
+        return (
+            peer in self._wires.ends and self._me not in self._wires.closed | self._wires.one_port
+        )
 
     def redial(self, peer):
-        outwards = self._me, peer, Channel.RELIABLE
-        was_stuck = outwards in self._wires.stuck
-        self._wires.stuck -= {outwards, (peer, self._me, Channel.CHEAP)}
+        if not self._dials(peer):
+            return
+        lanes = {(self._me, peer, Channel.RELIABLE)}
+        if self._me in self._wires.closed:  # the one connection carries both directions
+            lanes.add((peer, self._me, Channel.RELIABLE))
+        was_stuck = lanes & self._wires.stuck
+        self._wires.stuck -= {*lanes, (peer, self._me, Channel.CHEAP)}
         if was_stuck:
             asyncio.get_running_loop().call_soon(self.listener.on_connected, peer, Channel.RELIABLE)
 

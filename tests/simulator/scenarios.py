@@ -1,9 +1,11 @@
 """From a seed to a swarm, its faults, and the checks on how it ends."""
 
 import dataclasses
+import math
 
 import numpy as np
 
+from peerd import topology
 from peerd.topology import edge
 from peerd.transport.links import Channel
 from tests.simulator.links import Cut, Weather
@@ -24,10 +26,10 @@ def describe(seed):
 
 
 def calm_swarm(seed, rng):
-    method, _, topology = describe(seed)
+    method, _, shape = describe(seed)
     peers = int(rng.integers(2, 7))
-    network = {"topology": topology}
-    if topology == "random":
+    network = {"topology": shape}
+    if shape == "random":
         network = {"edges": problems.random_edges(peers, rng)}
     solver = {
         "method": method,
@@ -49,6 +51,30 @@ def calm_swarm(seed, rng):
         dimension = int(rng.integers(1, 13))
         shards = problems.quadratics(peers, dimension, seed, rows=4 * dimension + 4)
     return Swarm(shards, solver=solver, network=network, seed=seed)
+
+
+def behind_firewalls(swarm, rng):
+    """Add up to two relays, and close the ports of some peers, of which no two are neighbours."""
+    network = swarm.network
+    relays = 0 if swarm.solver["method"] == "paper" else int(rng.integers(3))
+    shards = list(swarm.shards)
+    for _ in range(relays):
+        shards.insert(rng.integers(len(shards) + 1), None)
+    ids = list(range(1, len(shards) + 1))
+    if "edges" in network:
+        network = {"edges": problems.random_edges(len(ids), rng)}
+    one_port = tuple(peer for peer in ids if rng.random() < 0.5)
+    swarm = dataclasses.replace(swarm, shards=shards, network=network, one_port=one_port)
+    if relays and network.get("topology") == "mesh":  # the common case: all sites dial out
+        outbound = tuple(peer for peer in ids if shards[peer - 1] is not None)
+        return dataclasses.replace(swarm, outbound=outbound)
+    edges = network.get("edges") or list(topology.TOPOLOGIES[network["topology"]](ids))
+    shut = set()
+    for peer in rng.permutation(ids).tolist():
+        if not any(set(pair) <= shut | {peer} for pair in edges):
+            shut.add(peer)
+    outbound = tuple(peer for peer in sorted(shut) if rng.random() < 0.5)
+    return dataclasses.replace(swarm, outbound=outbound, closed=tuple(shut - set(outbound)))
 
 
 def table(rng, rows, width):
@@ -89,7 +115,7 @@ def random_cuts(calm, rng):
     return tuple(cuts)
 
 
-def random_crashes(calm, rng):
+def random_crashes(calm, rng, may_lose):
     crashes = []
     for _ in range(rng.integers(1, 5)):
         peer = int(rng.choice(calm.ids))
@@ -100,6 +126,11 @@ def random_crashes(calm, rng):
         ]
         down_s = 10 ** rng.uniform(-2, 1.6)
         crashes.append(Crash(peer, int(rng.integers(low, high + 1)), down_s, rng.random() < 0.6))
+    for index, crash in enumerate(crashes):  # one relay may never return, if it can be spared
+        lost = [edge(crash.peer, other) for other in calm.graph.neighbours[crash.peer]]
+        if may_lose and crash.peer in calm.graph.relays and calm.graph.core(lost):
+            crashes[index] = dataclasses.replace(crash, down_s=math.inf)
+            return tuple(crashes)
     first = crashes[0]
     if rng.random() < 0.2:  # the whole swarm at about once
         crashes += [
@@ -111,7 +142,12 @@ def random_crashes(calm, rng):
 def simulate(seed):
     """Run one seed, check its outcome, and return the faulty swarm."""
     rng, kind = np.random.default_rng(seed), describe(seed)[1]
-    calm = calm_swarm(seed, rng).run()
+    calm = calm_swarm(seed, rng)
+    if seed % 3 == 1:  # 3 divides none of the cycles of `describe`
+        calm = behind_firewalls(calm, np.random.default_rng([seed, 1]))
+        assert calm.run().wires.fired["answer"], "no link was one-way"
+    else:
+        calm.run()
     check_answer(calm)
     faults = {}
     if kind in ("bad network", "everything"):
@@ -119,7 +155,7 @@ def simulate(seed):
     if kind in ("last bits", "everything"):
         faults["last_bits"] = True
     if kind in ("crashes", "everything"):
-        faults["crashes"] = random_crashes(calm, rng)
+        faults["crashes"] = random_crashes(calm, rng, may_lose=kind == "crashes")
     if kind == "everything":
         weather, cuts = faults["weather"], random_cuts(calm, rng)
         # Long enough that the partition and the crashes cannot hide all of it.
@@ -163,10 +199,14 @@ def check_faults_fired(kind, fired):
         assert counts.get(fault, 0) >= least, f"too few faults fired: {dict(fired)}"
 
 
+def sites_of(swarm):
+    return [shard for shard in swarm.shards if shard is not None]
+
+
 def check_table(swarm):
     """Newton's next step, as the test computes it, is negligible."""
-    result, (X, y) = swarm.result, map(np.concatenate, zip(*swarm.shards, strict=True))
-    assert (result.status, result.warnings) == ("converged", [])
+    result, (X, y) = swarm.result, map(np.concatenate, zip(*sites_of(swarm), strict=True))
+    assert result.status == "converged" and len(result.warnings) == (not result.confirmed)
     penalty = np.diag([*X.var(axis=0), 0]) * (not swarm.problem)
     X, x = np.c_[X, np.ones(len(X))], result.model.x
     mean, weights = X @ x, 1.0
@@ -193,11 +233,11 @@ def check_answer(swarm):
                     if isinstance(s, Diagonal)
                     else problems.gradient([s], x)
                 )
-                for weight, s in zip(weights, swarm.shards, strict=True)
+                for weight, s in zip(weights, sites_of(swarm), strict=True)
             )
         )
 
-    x, even = result.model.x, [1] * len(swarm.ids)
+    x, even = result.model.x, [1] * len(sites_of(swarm))
     assert result.exit_code == 0, result.message
     if result.status == "converged":
         assert length(x, even) <= 1.001 * TOLERANCE * length(0 * x, even), "not converged"

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import random
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,6 +17,7 @@ from peerd.algorithm.whitening import Whitening
 from peerd.codecs import Rotation
 from peerd.collectives.network import Network
 from peerd.config import parse_config
+from peerd.errors import PeerLostError
 from peerd.log import get_logger
 from peerd.node.inputs import build_graph, build_source
 from peerd.node.peer import Peer
@@ -39,7 +41,7 @@ _ROUND_DIFFERENTLY = [
 class Crash:
     peer: int
     at_frame: int  # of all that the peer has sent, in any of its lives
-    down_s: float
+    down_s: float  # infinite for a peer that never returns, whose outcome is None
     keeps_checkpoint: bool = True
 
 
@@ -77,6 +79,9 @@ class Swarm:
     gradient_s: dict = field(default_factory=dict)  # by peer
     start_s: dict = field(default_factory=dict)
     absent: tuple = ()  # never started, and their outcome is None
+    outbound: tuple = ()  # these have no address
+    closed: tuple = ()  # these have one, and accept nothing
+    one_port: tuple = ()
     disks: dict = field(default_factory=dict)
     seed: int = 0
     limit_s: float = 5000.0
@@ -87,6 +92,8 @@ class Swarm:
         peers = [{"id": i, "address": f"127.0.0.1:{2 * i}"} for i in self.ids]
         for peer, shard in zip(peers, self.shards, strict=True):
             peer |= {"relay": True} if shard is None else {}
+            if peer["id"] in self.outbound:
+                del peer["address"]
         self.config = parse_config({**tables, "peer": peers}, Path("simulated"))
         self.graph = build_graph(self.config, get_logger())
         self.rounds = {peer: [] for peer in self.ids}
@@ -100,9 +107,17 @@ class Swarm:
         return self
 
     @property
+    def missed(self):
+        """The relays that were left out of the last epoch, and have no result."""
+        relays, ends = self.graph.relays, self.outcomes
+        lacking = {p for p in relays if ends[p] is None or isinstance(ends[p], PeerLostError)}
+        is_calm = not (self.crashes or self.absent or self.weather.cuts or self.start_s)
+        return set() if is_calm else lacking
+
+    @property
     def result(self):
-        """The first peer's, after checking that all have the same one."""
-        results = list(self.outcomes.values())
+        """The first peer's, after checking that all have the same one, unless they missed it."""
+        results = [end for peer, end in self.outcomes.items() if peer not in self.missed]
         for result in results:
             if isinstance(result, Exception):
                 raise result
@@ -119,7 +134,7 @@ class Swarm:
         return results[0]
 
     async def _main(self):
-        self.wires = Wires(self.weather, self.seed)
+        self.wires = Wires(self.weather, self.seed, (*self.outbound, *self.closed), self.one_port)
         self.wires.on_send = self._maybe_crash
         async with asyncio.timeout(self.limit_s):
             ends = await asyncio.gather(*map(self._supervise, self.ids), return_exceptions=True)
@@ -145,6 +160,8 @@ class Swarm:
             # Once a peer has saved the result the others may leave, and nobody could replace it.
             if not crashed.result().keeps_checkpoint and not disk.get("finished"):
                 disk.clear()
+            if crashed.result().down_s == math.inf:
+                return None
             await asyncio.sleep(crashed.result().down_s)
 
     def _maybe_crash(self, sender):

@@ -51,7 +51,7 @@ BUGS = {
         "ghosts",
     ),
     "misses a restart": (Network, "_on_beat", "if restarted:", "if False:", "crashes"),
-    "never reroutes": (Network, "_tick", "if self._reroute", "if False", "everything"),
+    "never reroutes": (Network, "_seek_detour", "if self._reroute", "if False", "everything"),
     "leaves before all have saved": (Peer, "_live", "await group.pool(Notes())", "pass", "crashes"),
     "does not average": (Mover, "average", "highest != -negated", "False", "last bits"),
     "syncs on any drift": (

@@ -30,11 +30,23 @@ class Host:
 
     def drop_packets_over(self, size):
         """Of those that arrive here, with no word to their sender."""
+        self.chain("size", f"type filter hook input priority 0; meta length > {size} drop;")
+
+    def accept_only(self, *ports):
+        """Drop the first packet of every other connection from outside."""
+        allowed = "".join(f"tcp dport {port} accept; " for port in ports)
+        rules = f"iif lo accept; {allowed}tcp flags & (syn|ack) == syn drop;"
+        self.chain("ports", f"type filter hook input priority 0; {rules}")
+
+    def chain(self, name, rules):
         if shutil.which("nft") is None:
-            pytest.skip("dropping packets needs the `nft` command of nftables")
-        chain = f"type filter hook input priority 0; meta length > {size} drop;"
+            pytest.skip("packet filters need the `nft` command of nftables")
         with _skipping("packet filters"):
-            _run(self.command("nft", "-f", "-"), f"table inet f {{ chain i {{ {chain} }}; }}\n")
+            text = f"table inet f {{ chain {name} {{ {rules} }}; }}\n"
+            _run(self.command("nft", "-f", "-"), text)
+
+    def sysctl(self, name, value):
+        _run(self.command("sh", "-c", f"echo {value} > /proc/sys/{name.replace('.', '/')}"))
 
 
 class Namespaces(contextlib.ExitStack):
@@ -79,6 +91,24 @@ class Namespaces(contextlib.ExitStack):
         _pair(one, device, other, device)
         _raise(one, device, one_address)
         _raise(other, device, other_address)
+
+    def behind(self, gateway, network, *, masquerade=True):
+        """A host on a network of its own, such as "192.168.1", with `gateway` at its address 1.
+
+        Without `masquerade`, the gateway forwards nothing, and only a proxy on it leads out.
+        """
+        host, device = self.host(), f"in{self._count}"
+        self.cable(device, gateway, f"{network}.1/24", host, f"{network}.2/24")
+        if masquerade:
+            host.ip(f"route add default via {network}.1")
+            gateway.sysctl("net.ipv4.ip_forward", 1)
+            rule = f"iifname {device} oifname eth0 masquerade;"
+            gateway.chain(f"nat_{device}", f"type nat hook postrouting priority 100; {rule}")
+            # As a real NAT does, it drops the packets of a connection that it does not know.
+            gateway.sysctl("net.netfilter.nf_conntrack_tcp_loose", 0)
+            rules = "ct state invalid drop; iifname eth0 ct state new drop;"
+            gateway.chain(f"guard_{device}", f"type filter hook forward priority 0; {rules}")
+        return host
 
     def name(self, name, address):
         """Make a name resolve on every host, also for commands that are running."""

@@ -11,10 +11,11 @@ from peerd import limits
 from peerd.config import Address
 from peerd.errors import InputError
 from peerd.node.daemon import bind_address
-from peerd.transport import sockets
+from peerd.transport import sockets, wire
 from peerd.transport.keys import Keys
 from peerd.transport.links import Channel
 from peerd.transport.ports import reserve_ports
+from peerd.transport.probe import REACHABLE, probe
 from peerd.transport.sockets import SocketLinks
 from tests.support.processes import PATIENCE_S
 from tests.support.proxy import Proxy
@@ -64,9 +65,11 @@ class Ends(contextlib.ExitStack):
         self.addresses = {peer: Address("127.0.0.1", port) for peer, port in enumerate(ports)}
         self.pairs = {peer: zmq.curve_keypair() for peer in self.addresses}
 
+    def keys(self, me):
+        return Keys(self.pairs[me][1], {peer: pair[0] for peer, pair in self.pairs.items()})
+
     def open(self, me, *neighbours, bind=None, keyed=True):
-        public = {peer: pair[0] for peer, pair in self.pairs.items()}
-        keys = Keys(self.pairs[me][1], public) if keyed else None
+        keys = self.keys(me) if keyed else None
         end = End(me, dict(self.addresses), keys, bind, neighbours)
         self.callback(end.links.close)
         return end
@@ -229,3 +232,46 @@ def test_what_bind_means(names, text, address):
 def test_a_bad_bind(names, text):
     with pytest.raises(InputError, match="--bind"):
         bind_address(text, 7100)
+
+
+@pytest.mark.parametrize("keyed", [True, False])
+async def test_one_connection_carries_both_directions(ends, keyed):
+    del ends.addresses[1]
+    hub, site = ends.open(0, 1, keyed=keyed), ends.open(1, 0, keyed=keyed)
+    assert hub.links.send(1, Channel.RELIABLE, b"early") == 0
+    chunk = wire.encode_chunk(1, 0, 0, 0, True, b"")
+    assert await site.reaches(hub, Channel.RELIABLE, chunk) == (1 if keyed else None)
+    assert await hub.reaches(site, Channel.RELIABLE) == (0 if keyed else None)
+    assert await hub.reaches(site, Channel.CHEAP) == 0
+    assert not site.links.subscribed(0)
+
+    site.links.redial(0)
+    await until(lambda: site.connected.count((0, Channel.RELIABLE)) == 2)
+    await site.reaches(hub, Channel.RELIABLE, wire.encode_chunk(1, 0, 1, 0, True, b""))
+    assert hub.links.send(1, Channel.RELIABLE, b"last")
+    hub.links.close()
+    await until(lambda: any(frame == b"last" for frame, *_ in site.frames))
+
+
+async def test_replies_follow_the_key_and_not_the_name_in_a_frame_or_an_echo(ends):
+    address = ends.addresses[0]
+    ends.addresses = {0: address}
+    hub, first, second = ends.open(0, 1, 2), ends.open(1, 0), ends.open(2, 0)
+    await first.reaches(hub, Channel.RELIABLE)
+    misnamed = wire.encode_chunk(1, 0, 0, 0, True, b"")
+    assert await second.reaches(hub, Channel.RELIABLE, misnamed) == 2
+    assert await probe(1, 0, address, Channel.RELIABLE, ends.keys(1), PATIENCE_S) == REACHABLE
+    await hub.reaches(first, Channel.RELIABLE, b"for the first")
+    first.links.close()
+    await until(lambda: not hub.links.send(1, Channel.RELIABLE, b"for the first"))
+    await hub.reaches(second, Channel.RELIABLE, b"for the second")
+    assert {frame for frame, *_ in second.frames} == {b"for the second"}
+
+
+async def test_a_routing_id_can_be_guessed_neither_from_the_id_nor_from_the_last_one(ends):
+    site, routes = ends.open(1, 0), []
+    for _ in range(2):
+        site.links.redial(0)
+        await site.links._dialling[0]
+        routes.append(site.links._dialled[0]._dealer.routing_id)
+    assert sum(a != b for a, b in zip(*routes, strict=True)) >= 10

@@ -84,6 +84,8 @@ class Proxy:
         client = Client(kind, *self.address, self.user, self.password, rdns=True)
         try:
             return client.connect(*target, timeout=timeout_s)
+        except python_socks.ProxyTimeoutError:  # no TimeoutError in its older releases
+            raise TimeoutError from None
         except python_socks.ProxyConnectionError as error:
             raise error.__cause__ or error from None
         except python_socks.ProxyError as error:

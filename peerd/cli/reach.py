@@ -115,9 +115,9 @@ class Reach:
         if found is not None and found.works:
             text = f"works, and {LARGE_BYTES // 1024} KiB pass each way"
             if found.inwards and found.inwards[Channel.RELIABLE] != Door.OPEN:
-                text += ". It does not reach us, and need not: our connection serves both"
+                text += "\n  it does not reach us, and need not: our connection serves both"
             if found.outwards[Channel.CHEAP] != REACHABLE:
-                text += ". Its second port is not needed: gradients take the first"
+                text += "\n  its second port is not needed: gradients take the first"
             return text
         if has_called:
             return (

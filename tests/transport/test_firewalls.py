@@ -65,7 +65,7 @@ def test_two_sites_of_which_one_accepts_nothing(site, namespaces):
     assert "10.0.0.2:7100: unreachable: no answer" in at_open
     assert "link to peer 2: works, on a connection that it has opened" in at_open
     assert "from peer 1 to our port 7100: no answer" in at_closed
-    assert "It does not reach us, and need not" in at_closed
+    assert "it does not reach us, and need not" in at_closed
     assert "a run would work" in at_open and "a run would work" in at_closed
 
     (site.folder / "hold").unlink()
@@ -112,7 +112,9 @@ def test_nat_and_proxies_through_restarts_forgetting_and_a_lost_relay(site, name
     wrong = [on(site, hosts[p], p, *flags[p], check=True, password="wrong") for p in flags]
     for check in checks:
         logs.append(check.finish())
-        assert len(re.findall("link to peer .: works.*second port is not needed", logs[-1])) == 2
+        assert (
+            len(re.findall("link to peer .: works.*\n.*second port is not needed", logs[-1])) == 2
+        )
     for check in wrong:
         assert "1080 rejects our user name or password" in check.finish(3)
 

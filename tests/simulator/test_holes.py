@@ -38,6 +38,12 @@ def test_both_ends_and_far_peers_name_the_mtu_after_the_timeout(direction, timeo
     assert run.ended_s < timeout_s + min(timeout_s, 12) + 6
 
 
+@pytest.mark.parametrize("outbound", [1, 2])
+@pytest.mark.parametrize("direction", PATHS)
+def test_a_hole_in_the_only_connection(direction, outbound):
+    assert_all_name_the_mtu(swarm(3, 70, weather=holed(PATHS[direction]), outbound=(outbound,)))
+
+
 @pytest.mark.parametrize("direction", PATHS)
 def test_a_hole_in_the_reliable_channel_alone(direction):
     weather = holed(PATHS[direction], channels=(Channel.RELIABLE,))

@@ -149,3 +149,21 @@ def test_descriptors_that_run_out_during_a_wait_blame_no_peer(site):
 def test_the_count_of_descriptors_is_what_a_mesh_opens(site):
     opened, counted = site.spawn([sys.executable, "-c", COUNTING]).finish().split()
     assert opened == counted
+
+
+async def test_two_processes_as_one_peer_with_no_address_are_named(site, monkeypatch):
+    monkeypatch.setattr("peerd.collectives.link._TWIN_S", 0)
+    monkeypatch.setattr("peerd.collectives.link._TWIN_TURNS", 2)
+    path = site.configure(3, {"model": "quadratic"})  # peer 3 stays away, so no fit can end it
+    path.write_text(path.read_text().replace(f'address = "127.0.0.1:{site.ports[2]}"', ""))
+    with pytest.raises(peerd.InputError, match="two processes are running as peer 2"):
+        await first_outcome(*(peerd.run_peer_async(path, i, data=PARTS[0]) for i in (1, 2, 2)))
+
+
+async def test_files_that_differ_in_who_is_a_relay_are_named(site):
+    plain = site.configure(2, {"model": "quadratic"})
+    relayed = site.configure(2, {"model": "quadratic"}, name="r.toml", each={2: {"relay": True}})
+    with pytest.raises(peerd.InputError, match="which of them are relays"):
+        await first_outcome(
+            peerd.run_peer_async(plain, 1, data=PARTS[0]), peerd.run_peer_async(relayed, 2)
+        )

@@ -24,11 +24,13 @@ def test_the_demo_runs_from_the_wheel(site, wheel):
 
 
 def test_the_walk_through_as_typed(site, namespaces, wheel):
-    addresses = {"alpha": "10.0.0.1", "beta": "10.0.0.2", "gamma": "10.0.0.3"}
-    lan = namespaces.lan([f"{address}/24" for address in addresses.values()])
-    hosts = dict(zip(addresses, lan, strict=True))
-    for name, address in addresses.items():
-        namespaces.name(name, address)
+    """The hub has one port open, and each site is behind a NAT of its own."""
+    hub, *gateways = namespaces.lan([f"10.0.0.{i}/24" for i in (1, 2, 3, 4)])
+    hub.accept_only(7100)
+    namespaces.name("hub", "10.0.0.1")
+    sites = (namespaces.behind(gateway, "192.168.0") for gateway in gateways)
+    hosts = dict(zip(("hub", "alpha", "beta", "gamma"), (hub, *sites), strict=True))
+    for name in hosts:
         (site.folder / name).mkdir()
 
     def shell(name, script):
@@ -78,10 +80,10 @@ def test_a_line_of_hosts_heals_after_a_partition(site, namespaces, wheel):
         return site.spawn(command, env=environment(wheel))
 
     (site.folder / "hold").write_text("3")
-    peers = [peerd(1, "--out", "out"), peerd(2, "--out", "out")]
-    peers.append(peerd(3, "--out", "out", middle="[fd00::2]:7100"))
+    peers = [peerd(1, "--out", "out")]
     peers[0].wait_for("the name middle does not resolve")
     namespaces.name("middle", "10.0.1.2")
+    peers += [peerd(2, "--out", "out"), peerd(3, "--out", "out", middle="[fd00::2]:7100")]
     site.wait_for_round(3)
 
     check = peerd(1, "check", topology="mesh")

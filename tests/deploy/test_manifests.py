@@ -105,10 +105,11 @@ def test_the_image_gets_what_a_wheel_needs_and_is_not_root():
 
 def test_the_schemas_accept_the_manifests(site):
     compose = ["check_jsonschema", "--builtin-schema", "vendor.compose-spec", "compose.yaml"]
-    kubernetes = ["kubernetes_validate", "--strict", "kubernetes.yaml"]
+    compose.append("relay.compose.yaml")
+    kubernetes = ["kubernetes_validate", "--strict", "kubernetes.yaml", "relay.kubernetes.yaml"]
     validators = [site.spawn([sys.executable, "-m", *c], cwd=DEPLOY) for c in (compose, kubernetes)]
     assert "ok" in validators[0].finish()
-    assert validators[1].finish().count("passed for") == 2
+    assert validators[1].finish().count("passed for") == 4
 
 
 def test_the_compose_services(site, namespaces, wheel):
@@ -177,6 +178,38 @@ def test_the_kubernetes_pods(site, namespaces, wheel):
                 )
                 assert site.spawn(hosts[1].command(sys.executable, "-c", ask)).finish() == "200\n"
     assert_fitted(processes, work / "out", coef)
+
+
+@pytest.mark.parametrize("manager", ["compose", "kubernetes"])
+def test_a_relay(site, namespaces, wheel, manager):
+    fit, root = site.folder / "fit", site.folder / "root"
+    site.peerd(*documented_init("hub:")).finish()
+    (fit / "out").mkdir()
+    text = (DEPLOY / f"relay.{manager}.yaml").read_text().replace("${PEERD_DIR:?}", str(fit))
+    if manager == "compose":
+        compose = yaml.safe_load(text)
+        service = compose["services"]["relay"]
+        mounts = [volume.split(":")[:2] for volume in service["volumes"]]
+        mounts += [(compose["secrets"][s]["file"], f"/run/secrets/{s}") for s in service["secrets"]]
+        arguments, ports = shlex.split(service["command"]), service["ports"][0].split(":")[:1]
+    else:
+        service, job = yaml.safe_load_all(text)
+        assert service["spec"]["selector"] == job["spec"]["template"]["metadata"]["labels"]
+        (pod,) = job["spec"]["template"]["spec"]["containers"]
+        volumes = {"config": fit, "key": fit / "keys", "out": fit / "out"}
+        mounts = [(volumes[entry["name"]], entry["mountPath"]) for entry in pod["volumeMounts"]]
+        arguments, ports = pod["args"], [entry["port"] for entry in service["spec"]["ports"]]
+    for source, target in mounts:
+        mount(root, fit / source, target)
+    hub, others = namespaces.lan(["10.0.0.1/24", "10.0.0.2/24"])
+    namespaces.name("hub", "10.0.0.1")
+    hub.accept_only(*ports)
+    commands = {1: hub.command("peerd", *rooted(root, arguments))}
+    for peer in (2, 3, 4):
+        flags = ["--peers", fit / "peers.toml", "--out", fit / "out"]
+        commands[peer] = others.command("peerd", "--id", peer, *flags)
+    coef, env = write_shards(fit, (2, 3, 4)), environment(wheel)
+    assert_fitted({p: site.spawn(c, env=env) for p, c in commands.items()}, fit / "out", coef)
 
 
 def test_the_documented_timeout_outlasts_the_jobs_longest_back_off(site):

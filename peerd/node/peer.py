@@ -96,6 +96,7 @@ class Peer:
         else:
             if self.network.greeted:
                 await self.network.part(None)
+                await self._add_late_warnings()
         finally:
             for chore in self._chores:
                 chore.cancel()
@@ -251,6 +252,13 @@ class Peer:
         )
         await self._disk(lambda: self._store.write_result(result))
         return result
+
+    async def _add_late_warnings(self) -> None:
+        """A brief run may hear of a stranger only after it has written its result."""
+        assert self._result is not None
+        if late := [text for text in self.network.warnings if text not in self._result.warnings]:
+            result = self._result = replace(self._result, warnings=[*self._result.warnings, *late])
+            await self._disk(lambda: self._store.write_result(result))
 
     async def _abandon(
         self, status: Literal["interrupted", "failed"], exit_code: int, message: str

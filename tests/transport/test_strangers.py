@@ -45,8 +45,8 @@ async def test_it_is_named_once_by_a_brief_run_and_learns_why(
     name = (
         f'a peer at 127.0.0.1 with the public key "{keys[3]["public_key"]}"' if keyed else "peer 3"
     )
-    for member in members:
-        (warning,) = member.network.warnings
+    for result in results:
+        (warning,) = result.warnings
         assert warning.startswith(f"{name} tried to join")
     assert caplog.messages.count(warning) == 2
     with pytest.raises(PeerLostError, match="rejects our key" if keyed else "does not list peer 3"):

@@ -60,3 +60,19 @@ def unpack(payload: bytes | memoryview, count: int, bits: int) -> Codes:
         low = words & (mask // (2**lane - 1) * (2**used - 1))
         words = low | (words ^ low) << (lane - used)
     return words.astype("<u8", copy=False).view(np.uint8)[:count]
+
+
+def pack_words(words: NDArray[np.uint64], bits: int) -> bytes:
+    """The lowest `bits` of each word: its whole bytes, and then the bits that are left."""
+    columns = np.ascontiguousarray(words, "<u8").view(np.uint8).reshape(-1, 8)
+    whole, left = divmod(bits, 8)
+    rest = pack(columns[:, whole] & np.uint8(2**left - 1), left) if left else b""
+    return columns[:, :whole].tobytes() + rest
+
+
+def unpack_words(payload: memoryview, count: int, bits: int) -> NDArray[np.uint64]:
+    columns, (whole, left) = np.zeros((count, 8), np.uint8), divmod(bits, 8)
+    columns[:, :whole] = np.frombuffer(payload, np.uint8, count * whole).reshape(count, whole)
+    if left:
+        columns[:, whole] = unpack(payload[count * whole :], count, left)
+    return columns.view("<u8").reshape(-1).astype(np.uint64, copy=False)

@@ -12,11 +12,12 @@ from typing import Any, TypeVar
 
 from peerd.algorithm.run import Round
 from peerd.config import Config, NetworkConfig, SolverConfig, load_config, parse_config
+from peerd.config.privacy import PrivacyConfig
 from peerd.errors import InputError
 from peerd.log import get_logger
 from peerd.node.daemon import Site, open_peer
 from peerd.node.descriptors import make_room, needed_by_peer
-from peerd.node.inputs import build_graph
+from peerd.node.graph import build_graph
 from peerd.node.locks import holding
 from peerd.node.result import Result
 from peerd.transport.ports import reserve_ports
@@ -35,6 +36,7 @@ async def run_peer_async(
     bind: str | None = None,
     proxy: str | None = None,
     proxy_password_file: PathLike | None = None,
+    policy: PathLike | None = None,
     http: str | None = None,
     fresh: bool = False,
     on_round: Callable[[Round], object] | None = None,
@@ -56,7 +58,7 @@ async def run_peer_async(
         fresh=fresh,
         on_round=on_round,
     )
-    with open_peer(load_config(Path(peers)), peer_id, site) as peer:
+    with open_peer(load_config(Path(peers), _path(policy)), peer_id, site) as peer:
         return await peer.run()
 
 
@@ -70,6 +72,7 @@ def run_peer(
     bind: str | None = None,
     proxy: str | None = None,
     proxy_password_file: PathLike | None = None,
+    policy: PathLike | None = None,
     http: str | None = None,
     fresh: bool = False,
     on_round: Callable[[Round], object] | None = None,
@@ -85,6 +88,7 @@ def run_peer(
             bind=bind,
             proxy=proxy,
             proxy_password_file=proxy_password_file,
+            policy=policy,
             http=http,
             fresh=fresh,
             on_round=on_round,
@@ -102,13 +106,14 @@ def run_swarm(
     """Run a peer for each shard, in this process and over loopback; return the first one's result.
 
     The peers have the ids 1, 2, and so on. A shard is what `run_peer` takes as `data`, and
-    `settings` are the keys of `[problem]`, `[solver]` and `[network]`.
+    `settings` are the keys of `[problem]`, `[solver]`, `[network]` and `[privacy]`.
     """
     if not len(shards):
         raise InputError("a swarm needs at least one shard")
-    tables: dict[str, Any] = {"problem": {}, "solver": {}, "network": {}}
+    tables: dict[str, Any] = {"problem": {}, "solver": {}, "network": {}, "privacy": {}}
     homes = dict.fromkeys(SolverConfig.__struct_fields__, "solver")
     homes |= dict.fromkeys(NetworkConfig.__struct_fields__, "network")
+    homes |= dict.fromkeys(PrivacyConfig.__struct_fields__, "privacy")
     for name, value in settings.items():
         # NumPy's scalars and arrays are what a notebook has at hand.
         tables[homes.get(name, "problem")][name] = getattr(value, "tolist", lambda v=value: v)()

@@ -34,7 +34,7 @@ def to_bytes(vector: Vector) -> bytes:
     return vector.astype("<f8", copy=False).tobytes()
 
 
-def from_bytes(raw: bytes) -> Vector:
+def from_bytes(raw: bytes | memoryview) -> Vector:
     return np.frombuffer(raw, "<f8").astype(np.float64, copy=False)
 
 

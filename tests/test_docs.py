@@ -11,6 +11,7 @@ import peerd
 from peerd import limits
 from peerd.cli.main import COMMANDS, build_parser
 from peerd.config import NetworkConfig, PeerConfig, ProblemConfig, SolverConfig
+from peerd.config.privacy import Policy
 from peerd.data import FileOptions
 
 ROOT = Path(__file__).parents[1]
@@ -31,6 +32,7 @@ def named_in(heading):
         ("[problem]", FileOptions),
         ("[solver]", SolverConfig),
         ("[network]", NetworkConfig),
+        ("[privacy]", Policy),
         ("[[peer]]", PeerConfig),
     ],
 )

@@ -12,8 +12,9 @@ from peerd.algorithm.course import Course
 from peerd.algorithm.moves import Action, Mover, Sums
 from peerd.algorithm.run import Local, Run
 from peerd.codecs import EXACT, Rotation
-from peerd.collectives.group import Notes
-from peerd.collectives.sums import Total, VectorSum
+from peerd.collectives.notes import Notes
+from peerd.collectives.slices import Total
+from peerd.collectives.sums import vector_sum
 from peerd.steps import Step
 from peerd.steps.lasso import steepest
 from peerd.vectors import Vector, norm
@@ -32,7 +33,7 @@ class Measured(Mover):
         super().__init__(run)
         self._step, self._proven, self._course = step, proven, Course(run)
         self._rotation = Rotation(run.progress.x.size, _ROTATION_SEED)
-        self._sum = VectorSum(run.group, self._rotation.size)
+        self._sum = vector_sum(run.group, self._rotation.size)
         self._bits, self._next_bits = run.settings.bits, _FIRST_BITS
         self._error, self._left = 0.0, math.inf
         # The inverse of the least curvature along a move, and how far from the optimum a gradient
@@ -48,7 +49,10 @@ class Measured(Mover):
         # The spread of this projection over the peers is about the distance between replicas.
         shadow = float(np.einsum("i,i", x, self._rotation.signs))
         notes = Notes(self.own_sums(local), [shadow, -shadow, norm(x), self._flatness, self._left])
-        total = await self._sum.add(self._rotation.forward(local.gradient), notes, bits)
+        # With an l1 term the gradient does not vanish, and so is no guide to its change.
+        expected = None if run.lasso is None else run.progress.gradient_norm
+        rotated = self._rotation.forward(local.gradient)
+        total = await self._sum.add(rotated, notes, bits, expected=expected)
         if not math.isfinite(total.norm + total.error_bound + total.notes.sums[0]):
             raise run.diverged("the sum of the gradients overflowed")
         error = self._error = total.error_bound if self._proven else total.error_estimate

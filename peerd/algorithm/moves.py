@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from peerd.algorithm.run import Local, Run
-from peerd.collectives.group import Notes
+from peerd.collectives.notes import Notes
 from peerd.collectives.sums import average
 from peerd.steps import Trial
 from peerd.vectors import Vector
@@ -87,7 +87,7 @@ class Mover(ABC):
     async def average(self, x: Vector) -> Vector:
         # On like machines the replicas are equal, and a digest shows that for a few bytes.
         own = digest(x)
-        _, (highest, negated) = await self.run.group.pool(Notes(maxima=[own, -own]))
+        highest, negated = (await self.run.group.pool(Notes(maxima=[own, -own]))).maxima
         if highest != -negated:
             x, _ = await average(self.run.group, x, Notes())
         return x

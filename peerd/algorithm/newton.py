@@ -18,8 +18,9 @@ from peerd.algorithm.run import Local, Run
 from peerd.algorithm.settling import Reading, Settling
 from peerd.algorithm.whitening import Whitening
 from peerd.codecs import EXACT, Rotation
-from peerd.collectives.group import Notes
-from peerd.collectives.sums import Total, VectorSum, average
+from peerd.collectives.notes import Notes
+from peerd.collectives.slices import Total
+from peerd.collectives.sums import average, vector_sum
 from peerd.steps import Trial
 from peerd.steps.bracket import Bracket
 from peerd.steps.lasso import steepest
@@ -62,6 +63,7 @@ class Newton(Mover):
         self._move = np.zeros(run.progress.x.size)
         self._accepted: _Round | None = None
         self._staleness = self._sensitivity = math.inf
+        self._expected = math.sqrt(self._move.size)  # the norm of the next change of the Hessian
         self._afresh = False  # the move under trial came from an exact Hessian
 
     async def exchange(self, x: Vector) -> Vector:
@@ -127,19 +129,18 @@ class Newton(Mover):
         stretch = 1.0 if whitening.basis is None else float(np.abs(whitening.basis).max())
         replica = digest(local.x)
         return Notes(
-            [*sums, *local.gradient.tolist(), *extra.tolist()],
+            sums,
             [replica, -replica, norm(local.x), stretch, float(whitening.unresolved)],
+            [local.gradient, extra],
         )
 
     def _read(self, notes: Notes) -> _Round:
-        start, lasso = len(Sums._fields), self.run.lasso
-        end = start + self._move.size
-        sums, gradient = Sums(*notes.sums[:start]), np.array(notes.sums[start:end])
+        sums, (gradient, extra), lasso = Sums(*notes.sums), notes.vectors, self.run.lasso
         highest, negated, size, stretch, unresolved = notes.maxima
-        length = left = exact_norm(notes.sums[start:end])
-        decrement, previous = exact_norm(notes.sums[end:]), math.sqrt(abs(sums.slope_before))
+        length = left = exact_norm(gradient.tolist())
+        decrement, previous = exact_norm(extra.tolist()), math.sqrt(abs(sums.slope_before))
         if lasso is not None:
-            signs = np.trunc(np.array(notes.sums[end:]) / self.run.group.size)
+            signs = np.trunc(extra / self.run.group.size)
             decrement = left = exact_norm(steepest(gradient, signs, lasso).tolist())
             previous, stretch, unresolved = self._accepted.left if self._accepted else 0.0, 1.0, 0
         previous = previous if self.moved else 0.0
@@ -152,13 +153,15 @@ class Newton(Mover):
         """The total, and what this peer's codes lost of it."""
         group, rotation = self.run.group, self._rotation
         if own is None or bits is None:
-            return await VectorSum(group, 0).add(np.empty(0), notes, EXACT), np.empty(0)
+            return await vector_sum(group, 0).add(np.empty(0), notes, EXACT), np.empty(0)
         message = self._whitening.message(own, whole=bits == EXACT)
         if bits == EXACT:
-            return await VectorSum(group, message.size).add(message, notes, EXACT), np.empty(0)
+            return await vector_sum(group, message.size).add(message, notes, EXACT), np.empty(0)
         lost = np.zeros(rotation.size)
-        summer = VectorSum(group, rotation.size, once=True)
-        total = await summer.add(rotation.forward(message), notes, bits, lost=lost)
+        summer = vector_sum(group, rotation.size, once=True)
+        total = await summer.add(
+            rotation.forward(message), notes, bits, lost=lost, expected=self._expected
+        )
         return total._replace(vector=rotation.backward(total.vector)), rotation.backward(lost)
 
     def _review(self, trial: Trial) -> float:
@@ -182,6 +185,10 @@ class Newton(Mover):
         self._plan_next_hessian(told.reading, total)
         # As the paper's, with the Hessian for h. Once whitened, its norm is about √n.
         size = max(total.norm, math.sqrt(self._move.size) * (not told.reading.unresolved))
+        if bits is not None and bits != EXACT:
+            # What was lost comes again. The first change is of the Hessian before its whitening.
+            change = math.hypot(total.norm, total.error_estimate)
+            self._expected = min(change, math.sqrt(self._move.size)) or self._expected
         settings, error = self.run.settings, total.error_estimate
         if bits == self._bits != EXACT:
             self._bits = triggers.next_bits(bits, settings.bits, error, size, settings.r)

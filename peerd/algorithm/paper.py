@@ -15,7 +15,7 @@ from collections.abc import Callable
 from peerd import triggers
 from peerd.algorithm.run import BLOW_UP, Ending, Run
 from peerd.codecs import Codec, LatticeCodec
-from peerd.collectives.group import Notes
+from peerd.collectives.notes import Notes
 from peerd.collectives.sums import average
 from peerd.steps import GradientStep
 from peerd.transport.links import Channel
@@ -77,7 +77,7 @@ class Paper:
         overdue = k > max(settings.max_iterations, _LONGEST_INNER_LOOP)
         fired = fired or overdue or self._length <= self._run.threshold / 2
         if not self._is_mesh:
-            (loss,), (vote,) = await self._group.pool(Notes([loss], [float(fired)]))
+            (loss,), (vote,), _ = await self._group.pool(Notes([loss], [float(fired)]))
             fired = vote > 0
         elif settings.r > 0:  # with r = 0 every peer knows that all have fired
             self._ahead = await self._swap(None if fired else x)

@@ -11,8 +11,9 @@ import numpy as np
 
 from peerd.algorithm.whitening import Whitening
 from peerd.codecs import EXACT
-from peerd.collectives.group import Group, Notes
-from peerd.collectives.sums import VectorSum
+from peerd.collectives.group import Group
+from peerd.collectives.notes import Notes
+from peerd.collectives.sums import vector_sum
 from peerd.errors import NumericalError
 from peerd.objectives import Objective
 from peerd.objectives.linear import linear_parts
@@ -173,7 +174,7 @@ class Run:
     async def check(self, x: Vector) -> tuple[float, float]:
         """The whole objective's value and its (shortest sub)gradient's norm, exactly."""
         local = await self.evaluate(x)
-        summer, notes = VectorSum(self.group, x.size), Notes([local.loss])
+        summer, notes = vector_sum(self.group, x.size), Notes([local.loss])
         if self.lasso is None:
             total = await summer.add(local.gradient, notes, EXACT, spread=False)
             return total.notes.sums[0], total.norm

@@ -5,12 +5,15 @@ import asyncio
 
 from peerd.cli import logs
 from peerd.cli.daemon import add_peer_arguments, allow_many_files
+from peerd.cli.disclosure import disclosure
 from peerd.cli.reach import Reach
 from peerd.config import load_config
 from peerd.errors import PeerLostError
+from peerd.fitting.inputs import build_source
 from peerd.log import get_logger
 from peerd.node.daemon import Site, load_access
-from peerd.node.inputs import build_graph, build_source
+from peerd.node.graph import build_graph
+from peerd.text import printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,9 +24,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     logs.configure(as_json=False)
     allow_many_files()
-    log, config = get_logger(peer=args.id), load_config(args.peers)
+    log, config = get_logger(peer=args.id), load_config(args.peers, args.policy)
     config.peer(args.id)
-    graph = build_graph(config, log)
+    graph = build_graph(config, log, args.id)
     neighbours = graph.neighbours[args.id]
     print(f"configuration: ok, {len(config.peers)} peers, {len(neighbours)} of them neighbours")
     source = build_source(config, args.id, args.data, log)
@@ -33,7 +36,7 @@ def main(args: argparse.Namespace) -> int:
     else:
         print("data: ok" + ("" if source.rows is None else f", {source.rows:,} rows"))
     for line in source.report_lines():
-        print(f"  {logs.printable(line)}")
+        print(f"  {printable(line)}")
     site = Site(
         key=args.key, bind=args.bind, proxy=args.proxy, proxy_password_file=args.proxy_password_file
     )
@@ -41,6 +44,8 @@ def main(args: argparse.Namespace) -> int:
     print("key: ok" if access.keys else "key: none, so nothing is encrypted")
     if access.proxy is not None:
         print(f"proxy: {access.proxy}")
+    for line in disclosure(config, args.id, neighbours, source):
+        print(printable(line))
     if args.offline or asyncio.run(Reach(config, graph, args.id, access).report()):
         return 0
     return PeerLostError.exit_code

@@ -42,6 +42,7 @@ def add_peer_arguments(parser: argparse.ArgumentParser) -> None:
         help="dial through socks5://[USER@]HOST:PORT or http://[USER@]HOST:PORT",
     )
     add("--proxy-password-file", type=Path, metavar="FILE", help=f"default: ${PASSWORD_VARIABLE}")
+    add("--policy", type=Path, metavar="FILE", help="this site's own guards, beside [privacy]")
 
 
 def add_output_arguments(parser: argparse.ArgumentParser) -> None:
@@ -68,7 +69,7 @@ def main(args: argparse.Namespace) -> int:
     log = get_logger(peer=args.id)
     allow_many_files()
     try:
-        config = load_config(args.peers)
+        config = load_config(args.peers, args.policy)
         if args.local_ports:
             for peer, port in zip(config.peers, args.local_ports.split(","), strict=True):
                 if peer in config.addresses:

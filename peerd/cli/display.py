@@ -10,10 +10,10 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from peerd.cli.logs import printable
 from peerd.fitting.usage import Usage
 from peerd.model import Model
 from peerd.node.status import human_bytes
+from peerd.text import printable
 
 _PLAIN_LINE_S = 2.0
 _MOST_TERMS = 40
@@ -72,6 +72,7 @@ def summary(results: Sequence[dict[str, Any]]) -> dict[str, str]:
     lines = {
         "status": f"{first['status']} in {first['seconds']['solve']:.2f} s",
         "method": first["method"],
+        "masked": "yes" if first["masked"] else "no",
         "loss": f"{first['loss']:.9g}",
     }
     if scored := [result for result in results if result["accuracy"] is not None]:

@@ -9,12 +9,12 @@ import sys
 import traceback
 from typing import NoReturn
 
-from peerd.cli.logs import printable
 from peerd.cli.signals import exit_on_stop_signal
 from peerd.cli.streams import OutputError, Streams
 from peerd.errors import InputError, PeerdError
 from peerd.files import advice_for
 from peerd.system import is_unix, require_unix
+from peerd.text import printable
 
 COMMANDS = {
     "swarm": "run several peers on this machine: the demo, a peers.toml, or one file split up",

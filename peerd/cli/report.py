@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
-from peerd.cli.logs import printable
 from peerd.files import replacing
+from peerd.text import printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

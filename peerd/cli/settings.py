@@ -112,6 +112,14 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN=LEVEL",
         help="the level that an unpenalised fit holds at 0; may be repeated",
     )
+    add(
+        "--levels",
+        type=_pair,
+        action="append",
+        metavar="COLUMN=LEVEL",
+        help="declare a level, so that sites need not tell theirs; repeat for each",
+    )
+    add("--classes", action="append", metavar="CLASS", help="the same for the target's classes")
     add_file_arguments(parser)
 
 
@@ -121,6 +129,8 @@ def problem_settings(args: argparse.Namespace) -> dict[str, Any]:
     settings = _given(args, sorted(names, key=lambda name: name != "model"))
     if "reference" in settings:
         settings["reference"] = dict(settings["reference"])
+    if pairs := settings.get("levels"):
+        settings["levels"] = {name: [v for n, v in pairs if n == name] for name, _ in pairs}
     file = {k: v for k, v in msgspec.structs.asdict(file_options(args)).items() if v is not None}
     return settings | ({"file": file} if file else {})
 

@@ -6,10 +6,10 @@ import http.client
 
 import msgspec
 
-from peerd.cli.logs import printable
 from peerd.errors import PeerLostError
 from peerd.node.daemon import http_address
 from peerd.node.status import Status, human_bytes
+from peerd.text import printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -23,8 +23,9 @@ from peerd.limits import MAX_PEERS
 from peerd.log import get_logger
 from peerd.model import Model
 from peerd.node.descriptors import allow_many_files, make_room
-from peerd.node.inputs import build_graph
+from peerd.node.graph import build_graph
 from peerd.node.locks import holding
+from peerd.text import printable
 from peerd.transport.ports import reserve_ports
 
 _MOST_CLASSES = 20
@@ -55,16 +56,14 @@ def main(args: argparse.Namespace) -> int:
         else:
             _make_room_for(args.n or 4)
             ports = stack.enter_context(reserve_ports(args.n or 4))
-            config, text = _make_config(args.out, problem, solver, ports)
+            config, text = _make_config(args, problem, solver, ports)
         build_graph(config, get_logger(peer="swarm"))
         stack.enter_context(holding(args.out))  # until the results have been read
         if not args.peers:
             _write_inputs(config, text, is_demo=not args.data)
         common = [f"--peers={config.path}", f"--out={args.out}", *extra]
         files = [args.out / f"peer-{peer}" / "result.json" for peer in config.peers]
-        print(
-            f"starting {len(files)} peers from {logs.printable(str(config.path))}", file=sys.stderr
-        )
+        print(f"starting {len(files)} peers from {printable(str(config.path))}", file=sys.stderr)
         arguments = {peer: [f"--id={peer}", *common] for peer in config.peers}
         with contextlib.closing(Display(list(config.peers))) as display:
             code = asyncio.run(launch(arguments, display.on_event))
@@ -105,11 +104,13 @@ def _make_room_for(peers: int) -> None:
 
 
 def _make_config(
-    out: Path, problem: dict[str, Any], solver: dict[str, Any], ports: list[int]
+    args: argparse.Namespace, problem: dict[str, Any], solver: dict[str, Any], ports: list[int]
 ) -> tuple[Config, bytes]:
     peers = [{"id": i, "address": f"127.0.0.1:{port}"} for i, port in enumerate(ports, 1)]
-    text = peers_toml(problem, peers, solver).encode(errors="replace")
-    return parse_config(tomllib.loads(text.decode()), out / "swarm" / "peers.toml"), text
+    text = peers_toml(problem, peers, solver, None if args.data else demo.PRIVACY).encode(
+        errors="replace"
+    )
+    return parse_config(tomllib.loads(text.decode()), args.out / "swarm" / "peers.toml"), text
 
 
 def _write_inputs(config: Config, text: bytes, *, is_demo: bool) -> None:
@@ -137,8 +138,8 @@ def _summarise(files: list[Path], config: Config, *, is_demo: bool) -> None:
     if model.statistics is not None and (penalty := model.statistics.penalty()):
         lines["penalty"] = f"{penalty}; the estimates are shrunk towards 0"
     for name, value in (lines | {"model": str(path)}).items():
-        print(f"{name:12}{logs.printable(value)}")
+        print(f"{name:12}{printable(value)}")
     if (table := short_table(model)) is not None:
         print(f"\n{table}")
     elif model.coef is not None:
-        print(f"{'table':12}peerd summary {logs.printable(shlex.quote(str(path)))}")
+        print(f"{'table':12}peerd summary {printable(shlex.quote(str(path)))}")

@@ -16,24 +16,35 @@ _NETWORK = """\
 # topology = "mesh"       # mesh | ring | line | star, or: edges = [[1, 2], [2, 3]]
 # timeout = 300           # seconds to wait for a silent peer
 """
+_PRIVACY_HINTS = {
+    "masked": '# masked = "auto"         # on with keys and three or more sites; true demands it',
+    "min_rows": "# min_rows = 10           # a site with fewer rows refuses to take part",
+    "min_count": "# min_count = 3           # and so does one with a rarer class or level",
+    "max_weights_per_row": "# max_weights_per_row = 0.33",
+}
 
 
 def peers_toml(
     problem: Mapping[str, Any],
     peers: Sequence[Mapping[str, Any]],
     solver: Mapping[str, Any] | None = None,
+    privacy: Mapping[str, Any] | None = None,
 ) -> str:
     text = "# The same file on every machine. Paths are relative to it; {id} is the peer's id.\n\n"
     text += toml_table("[problem]", {"model": "logistic", **problem})
     text += "# standardize = true\n" * ("standardize" not in problem)
-    text += toml_table("\n[solver]", solver or {})
-    text += "".join(f"{hint}\n" for key, hint in _SOLVER_HINTS.items() if key not in (solver or {}))
+    text += _with_hints("\n[solver]", solver or {}, _SOLVER_HINTS)
     text += "\n" + _NETWORK
+    text += _with_hints("\n[privacy]", privacy or {}, _PRIVACY_HINTS)
     text += (
         "\n# A peer listens on its address's port and on the next one, which a firewall may block."
         "\n# A peer with no address only dials out. One with `relay = true` holds no data."
     )
     return text + "".join(toml_table("\n[[peer]]", peer) for peer in peers)
+
+
+def _with_hints(header: str, table: Mapping[str, Any], hints: Mapping[str, str]) -> str:
+    return toml_table(header, table) + "".join(f"{h}\n" for k, h in hints.items() if k not in table)
 
 
 def toml_table(header: str, table: Mapping[str, Any]) -> str:

@@ -1,45 +1,30 @@
 """The peers of one epoch, and the small exchanges among all of them.
 
 Every peer must make the same calls in the same order; a message is known by its place in line.
+With `masks`, all sums are masked. `fold` is no sum, and never is.
 """
 
 import asyncio
-import struct
+import itertools
 import zlib
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar, cast
 
 import msgspec
 import numpy as np
 
+from peerd.codecs.fixed_point import DIGIT_BITS, WIDE_DIGITS, WIDE_TOP
 from peerd.collectives.link import Link
+from peerd.collectives.masks import Masks
+from peerd.collectives.notes import VECTOR_DIGITS, MaskedParcel, Notes, Parcel, PlainParcel, Scales
 from peerd.topology import Graph
 from peerd.transport.links import Channel
-from peerd.vectors import Vector, from_bytes, to_bytes
+from peerd.vectors import Vector
 
 T = TypeVar("T")
 
-
-class Notes(NamedTuple):
-    """A few exact numbers from each peer: some to add up, some to take the largest of."""
-
-    sums: Sequence[float] = ()
-    maxima: Sequence[float] = ()
-
-    def merged(self, other: "Notes") -> "Notes":
-        return Notes(
-            [a + b for a, b in zip(self.sums, other.sums, strict=True)],
-            [max(a, b) for a, b in zip(self.maxima, other.maxima, strict=True)],
-        )
-
-    def pack(self) -> bytes:
-        return struct.pack(f"<{len(self.sums) + len(self.maxima)}d", *self.sums, *self.maxima)
-
-    def read(self, message: memoryview) -> tuple["Notes", memoryview]:
-        """Take notes of this shape off the front of a message."""
-        count = len(self.sums) + len(self.maxima)
-        values = struct.unpack_from(f"<{count}d", message)
-        return Notes(values[: len(self.sums)], values[len(self.sums) :]), message[8 * count :]
+# The first guess of `pool_each`, which holds all digits from 1e-11 to 1e19.
+_USUAL_TOP, _USUAL_DIGITS = 66, 3
 
 
 class Group:
@@ -48,6 +33,7 @@ class Group:
         self.size = len(graph.neighbours)
         self.tree = graph.spanning_tree()
         self.parent, self.children = self.tree.parents[me], self.tree.children(me)
+        self.masks: Masks | None = None  # once the greeting has settled them
         self.waited_s = 0.0
         self._links = links
         self._clock = asyncio.get_running_loop().time
@@ -63,46 +49,103 @@ class Group:
 
     async def fold(self, value: T, combine: Callable[[T, T], T], kind: Any) -> T:
         """Combine everyone's value of type `kind` up the tree; all get the root's result."""
+        (result,) = await self.fold_apart([value], lambda a, b: [combine(*a, *b)], [kind])
+        return cast(T, result)
+
+    async def fold_apart(
+        self,
+        parts: list[Any],
+        combine: Callable[[list[Any], list[Any]], list[Any]],
+        kinds: list[Any],
+    ) -> list[Any]:
+        """`fold` for a value whose parts go as messages of their own, in the same round trip."""
+        decode = msgspec.msgpack.decode
         for child in self.children:
-            value = combine(value, msgspec.msgpack.decode(await self.receive(child), type=kind))
-        result: T = await self._answer(msgspec.msgpack.encode(value), kind)
-        return result
+            parts = combine(parts, [decode(await self.receive(child), type=kind) for kind in kinds])
+        messages = await self._answer(*map(msgspec.msgpack.encode, parts))
+        return [decode(message, type=kind) for message, kind in zip(messages, kinds, strict=True)]
+
+    async def pool(self, notes: Notes) -> Notes:
+        async def pack(totals: Notes) -> bytes:
+            return totals.pack()
+
+        return notes.read(memoryview(await self.conclude(notes, pack, bytes)))[0]
 
     async def conclude(
-        self, vector: Vector, finish: Callable[[Vector], Awaitable[T]], kind: type[T]
+        self, notes: Notes, finish: Callable[[Notes], Awaitable[T]], kind: type[T]
     ) -> T:
-        """Sum exactly, and give all what the root makes of the total.
+        """Sum exactly, and give all what the root makes of the totals.
 
         This is for conclusions that take BLAS, whose last bits differ between CPUs.
         """
-        for child in self.children:
-            vector = vector + _inflate(await self.receive(child), vector.nbytes)
-        is_root = self.parent is None
-        message = msgspec.msgpack.encode(await finish(vector)) if is_root else _deflate(vector)
-        result: T = await self._answer(message, kind)
-        return result
+        while True:
+            scales = self.masks and Scales(self.masks, notes.vectors)
+            parcel: Parcel = PlainParcel(notes)
+            if self.masks and scales:
+                sized = notes._replace(sums=[*notes.sums, *scales.sizes])
+                parcel = MaskedParcel(self.masks, sized, scales.tops, VECTOR_DIGITS)
+            message = await self._gather(parcel)
+            if self.parent is None:
+                totals, count = parcel.open(), len(notes.sums)
+                is_right = not scales or all(scales.fit(totals.sums[count:]))
+                found = (
+                    await finish(totals._replace(sums=totals.sums[:count])) if is_right else None
+                )
+                message = msgspec.msgpack.encode((totals.sums[count:], found))
+            sizes, raw = msgspec.msgpack.decode(*await self._answer(message), type=_Told)
+            if not scales or scales.learn(sizes):
+                return msgspec.msgpack.decode(raw, type=kind)
 
-    async def _answer(self, message: bytes, kind: Any) -> Any:
-        """Pass a message up; the root's comes down to everyone."""
+    async def pool_each(
+        self, sums: Sequence[float], vector: Vector
+    ) -> tuple[Sequence[float], Vector]:
+        """A masked sum in which each entry keeps its own digits, however they differ in size.
+
+        Entries that are too large come back infinite.
+        """
+        assert self.masks is not None
+        for top, digits in ((_USUAL_TOP, _USUAL_DIGITS), (WIDE_TOP, WIDE_DIGITS)):
+            sizes, least = np.abs(vector), 2.0 ** (top - digits * DIGIT_BITS + 53)
+            flags = [not (sizes < 2.0**top).all(), ((sizes > 0) & (sizes < least)).any()]
+            notes = Notes([*sums, *map(float, np.array(flags))], vectors=[vector])
+            message = await self._gather(parcel := MaskedParcel(self.masks, notes, [top], digits))
+            (message,) = await self._answer(
+                parcel.open().pack() if self.parent is None else message
+            )
+            (*totals, too_large, too_small), _, (total,) = notes.read(memoryview(message))[0]
+            if not too_large and not (too_small and (np.abs(total) < least).any()):
+                break
+        return totals, np.where(
+            np.abs(total) < 2.0 ** (top - 1), total, np.inf
+        ) if too_large else total
+
+    async def _gather(self, parcel: Parcel) -> bytes:
+        """Add the children's to the parcel, and return the message for the parent."""
+        size = len(parcel.pack()) if self.children else 0
+        for child in self.children:
+            message = await self.receive(child)
+            if len(message) < size:
+                message = zlib.decompressobj().decompress(message, size)
+            parcel.add(memoryview(message))
+        if self.parent is None:
+            return b""
+        message = parcel.pack()
+        # Counts and zeros shrink a hundredfold.
+        return min(message, zlib.compress(message, 1), key=len) if _is_thin(message) else message
+
+    async def _answer(self, *messages: bytes) -> Sequence[bytes]:
+        """Pass messages up; the root's come down to everyone."""
         if self.parent is not None:
-            self.send(self.parent, message)
-            message = await self.receive(self.parent)
-        for child in self.children:
+            for message in messages:
+                self.send(self.parent, message)
+            messages = tuple([await self.receive(self.parent) for _ in messages])
+        for child, message in itertools.product(self.children, messages):
             self.send(child, message)
-        return msgspec.msgpack.decode(message, type=kind)
-
-    async def pool(self, notes: Notes) -> Notes:
-        return await self.fold(notes, Notes.merged, Notes)
+        return messages
 
 
-def _deflate(vector: Vector) -> bytes:
-    """Counts and zeros shrink a hundredfold. Anything else stays as it is."""
-    raw = to_bytes(vector)
-    packed = zlib.compress(raw, 1) if 4 * np.count_nonzero(vector % 1) < 3 * vector.size else raw
-    return min(raw, packed, key=len)
+_Told = tuple[list[float], msgspec.Raw]
 
 
-def _inflate(message: bytes, size: int) -> Vector:
-    if len(message) < size:
-        message = zlib.decompressobj().decompress(message, size)
-    return from_bytes(message)
+def _is_thin(message: bytes) -> bool:
+    return len(message) > 100 and 4 * message.count(0) > len(message)

@@ -1,50 +1,93 @@
-"""Reading peers.toml, with errors that name the key."""
+"""Reading peers.toml and a site's policy, with errors that name the key."""
 
+import contextlib
 import difflib
 import re
 import tomllib
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import msgspec
 from msgspec import inspect
 
 from peerd.config.address import Address
+from peerd.config.privacy import Policy
 from peerd.config.problem import check_fit
 from peerd.config.schema import Config, Document
 from peerd.config.suggest import suggestion
 from peerd.data import decode_text
 from peerd.errors import InputError
 
+T = TypeVar("T")
 
-def load_config(path: Path) -> Config:
+
+def load_config(path: Path, policy: Path | None = None) -> Config:
+    """`policy` is the file of this site's own."""
+    config = parse_config(_read_toml(path), path)
+    if policy is None:
+        return config
+    config = replace(config, policy=_load_policy(policy).joined(config.policy))
+    with _naming(policy):
+        config.wants_masks()
+    return config
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
     try:
         text = decode_text(path.read_bytes(), str(path))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     try:
-        tables = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}{_hint(text, str(error))}") from error
-    return parse_config(tables, path)
+
+
+def _load_policy(path: Path) -> Policy:
+    """The keys may stand under [privacy], so that the table can be copied from peers.toml."""
+    tables = _read_toml(path)
+    with _naming(path):
+        if isinstance(inner := tables.get("privacy"), dict):
+            del tables["privacy"]
+            if twice := sorted(inner.keys() & tables.keys()):
+                raise InputError(f"{twice[0]} is given twice, above [privacy] and under it")
+            tables |= inner
+        return _convert(tables, Policy)
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def _convert(tables: dict[str, Any], kind: type[T]) -> T:
+    try:
+        return msgspec.convert(tables, kind)
+    except msgspec.ValidationError as error:
+        raise InputError(_explain(str(error), kind)) from error
 
 
 def parse_config(tables: dict[str, Any], path: Path) -> Config:
     """Validate the tables of a peers.toml at `path`."""
-    try:
-        try:
-            document = msgspec.convert(tables, Document)
-        except msgspec.ValidationError as error:
-            raise InputError(_explain(str(error))) from error
+    with _naming(path):
+        document = _convert(tables, Document)
         _check_settings(document)
         _check_peers(document)
         addresses = _addresses(document)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
     peers = {peer.id: peer for peer in sorted(document.peer, key=lambda peer: peer.id)}
-    return Config(path, document.problem, document.solver, document.network, peers, addresses)
+    policy = Policy().joined(document.privacy)
+    config = Config(
+        path, document.problem, document.solver, document.network, peers, addresses, policy
+    )
+    with _naming(path):
+        config.wants_masks()
+    return config
 
 
 def _hint(text: str, error: str) -> str:
@@ -67,13 +110,13 @@ def _keys(kind: inspect.Type, prefix: str = "") -> Iterator[tuple[str, inspect.T
             yield from _keys(field.type, f"{prefix}{field.name}.")
 
 
-def _explain(message: str) -> str:
+def _explain(message: str, kind: type) -> str:
     """Put one of msgspec's messages in the words of a TOML file."""
     message, _, at = message.partition(" - at `$.")
     at = at.rstrip("`")
     name = re.sub(r"\[\d+\]", "", at)
     where = re.sub(r"^peer\[(\d+)\]", lambda m: f"[[peer]] number {int(m[1]) + 1}", at)
-    keys = dict(_keys(inspect.type_info(Document)))
+    keys = dict(_keys(inspect.type_info(kind)))
     if unknown := re.match(r"Object contains unknown field `(.*)`", message, re.DOTALL):
         split = [key.rpartition(".")[::2] for key in keys]
         homes = {key: table for table, key in reversed(split) if table}

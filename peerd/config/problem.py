@@ -8,6 +8,7 @@ from msgspec import Meta
 
 from peerd.config.suggest import suggestion
 from peerd.data import FileOptions, TableOptions
+from peerd.data.declared import Label
 from peerd.data.roles import Roles
 from peerd.errors import InputError
 from peerd.families import FAMILIES
@@ -33,7 +34,9 @@ class ProblemConfig(TableOptions, frozen=True, kw_only=True, forbid_unknown_fiel
     site_effects: bool = False
     standardize: bool = True
     standard_errors: Literal["classical", "robust"] | None = None
-    reference: dict[str, str | bool | int | float] = msgspec.field(default_factory=dict)
+    reference: dict[str, Label] = msgspec.field(default_factory=dict)
+    levels: dict[str, tuple[Label, ...]] = msgspec.field(default_factory=dict)
+    classes: tuple[Label, ...] = ()
     file: FileOptions = FileOptions()
     options: dict[str, Any] = msgspec.field(default_factory=dict)
 
@@ -108,9 +111,12 @@ def _check_columns(problem: ProblemConfig) -> None:
         for name in problem.strata if key == "strata" else filter(None, [getattr(problem, key)]):
             if (other := uses.setdefault(column_key(name), key)) != key:
                 raise InputError(f"{name!r} is both problem.{key} and problem.{other}; keep one")
-    for name in problem.reference:
-        if column_key(name) not in map(column_key, problem.categorical):
-            raise InputError(f"problem.reference names {name!r}, which is not in `categorical`")
+    for key in ("reference", "levels"):
+        for name in getattr(problem, key):
+            if column_key(name) not in map(column_key, problem.categorical):
+                raise InputError(f"problem.{key} names {name!r}, which is not in `categorical`")
+    if problem.classes and not (family and family.classifies):
+        raise InputError(f"problem.classes has no meaning for {problem.model!r}")
 
 
 def _check_penalties(problem: ProblemConfig, solver: SolverConfig) -> None:

@@ -8,6 +8,7 @@ import msgspec
 from msgspec import Meta
 
 from peerd.config.address import Address
+from peerd.config.privacy import Policy, PrivacyConfig
 from peerd.config.problem import Positive, ProblemConfig, SolverConfig
 from peerd.data import FileOptions
 from peerd.errors import InputError
@@ -36,6 +37,7 @@ class Document(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
     problem: ProblemConfig
     solver: SolverConfig = SolverConfig()
     network: NetworkConfig = NetworkConfig()
+    privacy: PrivacyConfig = PrivacyConfig()
     peer: Annotated[tuple[PeerConfig, ...], Meta(min_length=1, max_length=MAX_PEERS)]
 
 
@@ -47,6 +49,7 @@ class Config:
     network: NetworkConfig
     peers: dict[int, PeerConfig]
     addresses: dict[int, Address]  # of the peers that listen
+    policy: Policy  # [privacy], with any policy of the site's own
 
     @property
     def folder(self) -> Path:
@@ -56,6 +59,25 @@ class Config:
     def sites(self) -> list[int]:
         """The peers that have data."""
         return [peer.id for peer in self.peers.values() if not peer.relay]
+
+    def why_no_masks(self) -> str | None:
+        """What rules them out, if anything does."""
+        if any(peer.public_key is None for peer in self.peers.values()):
+            return "masks need keys, and the peers have no public_key"
+        if len(self.sites) < 3:
+            return (
+                "masks need at least three sites with data, as two learn each other's sums anyway"
+            )
+        if self.solver.method == "paper":
+            return "under method 'paper' neighbours read each other's gradients"
+        return None
+
+    def wants_masks(self) -> bool:
+        """One peer that wants them is enough for all to use them."""
+        reason = self.why_no_masks()
+        if self.policy.masked is True and reason is not None:
+            raise InputError(f"masked = true cannot be met: {reason}")
+        return self.policy.masked is not False and reason is None
 
     def peer(self, peer_id: int) -> PeerConfig:
         if peer_id not in self.peers:

@@ -19,6 +19,7 @@ class Names:
     numeric: Sequence[str] | None = None  # None gives x0, x1, ...
     categorical: Sequence[str] = ()
     target: str = "y"
+    has_target: bool = False  # among the named columns
 
 
 def is_missing(values: Coded | Vector) -> NDArray[np.bool_]:

@@ -11,6 +11,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from peerd.data.census import Cell, smallest_cell
 from peerd.data.checks import labelled
 from peerd.data.description import Description, Extent
 from peerd.data.gaps import Dropped, Names, gaps
@@ -91,6 +92,24 @@ class Shard:
         if isinstance(batch.target, np.ndarray) and (found := outside(batch.target)):
             refuse(batch, self.name, self._names.target, batch.target, *found)
         self.role_values()
+
+    def columns_used(self) -> list[str] | None:
+        """None where they have no names."""
+        if not isinstance(self._columns, Header):
+            return None
+        target = [self._names.target] * self._names.has_target
+        return [*self._columns.order, *target, *self._roles.names()]
+
+    def _counted(self) -> Batch:
+        batch, weights = self._held(), self.role_values().weights
+        return batch if weights is None or weights.all() else batch[weights > 0]
+
+    def counted_rows(self) -> int:
+        """Those whose weight is above 0."""
+        return len(self._counted())
+
+    def smallest_cell(self) -> Cell | None:
+        return smallest_cell(self._counted(), self._names)
 
     def role_values(self) -> RoleValues:
         return role_values(self._held(), self._roles, self.name)

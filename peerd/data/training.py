@@ -173,4 +173,5 @@ def _names(source: Source, selection: Selection) -> Names:
         [names[index] for index in selection.numeric or ()],
         [names[index] for index in selection.categorical],
         "y" if selection.target is None else names[selection.target],
+        selection.target is not None,
     )

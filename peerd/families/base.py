@@ -83,7 +83,10 @@ class Loss(ABC):
 
     @abstractmethod
     def sums(self, scores: Vector, centre: float) -> Vector:
-        """This site's part of the totals for `Family.measures`. `centre` is the mean score."""
+        """This site's part of the totals for `Family.measures`. `centre` is the mean score.
+
+        Beyond the first four, they must be of one unit.
+        """
 
     @abstractmethod
     def hessian(self, scores: Vector, rows: Rows, basis: Vector | None, precise: bool) -> Vector:

@@ -19,17 +19,22 @@ from peerd.objectives.scaling import choose_scaling
 async def agree_on_terms(
     problem: ProblemConfig, schema: Schema, sites: Sequence[int], own: SiteRows, group: Group
 ) -> Terms:
-    family, held = FAMILIES[problem.model], reference_columns(schema, problem.reference)
-    pooled, (entries, shifts, events) = await _pool(own, group)
+    family = FAMILIES[problem.model]
+    pooled, (entries, shifts, events) = await (
+        _pool(own, group)
+        if group.masks is None
+        else _pool_masked(own, group, problem.missing == "mean")
+    )
     if not (np.isfinite(pooled.scatter).all() and np.isfinite(pooled.mean).all()):
         at = int(np.argmin(np.isfinite(pooled.scatter)))
         column = schema.feature_names()[at] if at < schema.width else "the target"
-        raise InputError(f"the values of {column!r} are too large to square in float64")
+        raise InputError(f"the values of {column!r} are too large to square")
     if not (rows := float(pooled.present[-1])) > 0:
         raise InputError(f"every row of every site has the weight 0 in {problem.weights!r}")
     if family.needs_events and not events > 0:
         column = problem.event or problem.target or "y"
         raise InputError(f"no site has any event in {column!r}, so there is nothing to fit")
+    held = reference_columns(schema, problem.reference, pooled.mean)
     held = [] if problem.is_penalised else held
     if sites:  # the first that has rows is the reference
         held.append(schema.width + int(np.argmax(pooled.mean[schema.width : -1] > 0)))
@@ -61,3 +66,15 @@ async def _pool(own: SiteRows, group: Group) -> tuple[Moments, list[float]]:
     share = pack(own.moments), own.totals().tolist()
     packed, totals = await group.fold(share, merged, tuple[Packed, list[float]])
     return unpack(packed), totals
+
+
+async def _pool_masked(own: SiteRows, group: Group, has_gaps: bool) -> tuple[Moments, list[float]]:
+    """The means first and then the scatter about them, since squares about 0 would cancel."""
+    present, mean, scatter = own.moments
+    with np.errstate(all="ignore"):
+        shares = np.concatenate([present * mean, present if has_gaps else present[-1:]])
+        totals, summed = await group.pool_each(own.totals().tolist(), shares)
+        counts = summed[mean.size :] * np.ones(mean.size)
+        centre = np.where(counts > 0, summed[: mean.size] / counts, 0.0)
+        _, about = await group.pool_each([], scatter + present * (mean - centre) ** 2)
+    return Moments(counts, centre, about), list(totals)

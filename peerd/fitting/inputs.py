@@ -3,9 +3,9 @@
 import hashlib
 import inspect
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from peerd.config import Config
 from peerd.data import Shard, read_shard, shard_from_arrays, shard_from_frame
 from peerd.errors import InputError
 from peerd.families import FAMILIES
+from peerd.fitting.guards import Guards
 from peerd.fitting.relay import RelaySource
 from peerd.fitting.source import ObjectiveSource, Source
 from peerd.fitting.table import TableSource
@@ -31,7 +32,18 @@ def build_source(
 
     With `split`, the peer takes only its share of the file's rows.
     """
-    problem = config.problem
+    problem, guards = config.problem, Guards(peer, config.policy)
+
+    def guarded(
+        kind: Literal["quadratic", "custom"], make: Callable[[], tuple[Objective, str]]
+    ) -> Source:
+        def checked() -> tuple[Objective, str]:
+            guards.check_code("problem.model", problem.model)
+            guards.check_objective()
+            return make()
+
+        return ObjectiveSource(kind, checked)
+
     if config.peer(peer).relay:
         if data is not None or config.peer(peer).data is not None:
             raise InputError(
@@ -44,7 +56,7 @@ def build_source(
     if is_frame and problem.model not in FAMILIES:
         raise InputError(f"peer {peer}'s data is a data frame, which {problem.model!r} cannot take")
     if in_memory and not (is_frame or isinstance(data, tuple | list)):
-        return ObjectiveSource("custom", lambda: _given(Guarded(data, peer, log)))
+        return guarded("custom", lambda: _given(Guarded(data, peer, log)))
     has_roles = isinstance(data, tuple | list) and len(data) == 3 and isinstance(data[2], Mapping)
     has_roles &= problem.model in FAMILIES
     if in_memory and not is_frame and (len(data) != 2 + has_roles or ":" in problem.model):
@@ -53,11 +65,11 @@ def build_source(
         )
     path = None if in_memory else config.data_path(peer) if data is None else Path(data)
     if ":" in problem.model:
-        return ObjectiveSource("custom", lambda: _from_factory(config, peer, path, log))
+        return guarded("custom", lambda: _from_factory(config, peer, path, log))
     if path is None and not in_memory:
         raise InputError(f"{config.path}: peer {peer} has no data; set problem.data or pass --data")
     if problem.model == "quadratic":
-        return ObjectiveSource("quadratic", lambda: _quadratic(path, data, peer))
+        return guarded("quadratic", lambda: _quadratic(path, data, peer))
 
     def read() -> Shard:
         classify = FAMILIES[problem.model].classifies
@@ -70,7 +82,7 @@ def build_source(
         )
         return shard.part(list(config.peers).index(peer), len(config.peers)) if split else shard
 
-    return TableSource(peer, config.sites, problem, read, is_site=not split)
+    return TableSource(peer, config.sites, problem, read, guards, is_site=not split)
 
 
 def _quadratic(path: Path | None, pair: Any, peer: int) -> tuple[Objective, str]:

@@ -2,19 +2,25 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from peerd.data import Schema
 from peerd.data.schema import MISSING_LEVEL
 from peerd.errors import InputError
 from peerd.readers.labels import canonical, column_key, listing, positions, quote
+from peerd.vectors import Vector
 
 
-def reference_columns(schema: Schema, reference: Mapping[str, object]) -> list[int]:
-    """Their places among the features."""
+def reference_columns(schema: Schema, reference: Mapping[str, object], shares: Vector) -> list[int]:
+    """Their places among the features, which have these `shares` of all rows."""
     wanted = {column_key(name): level for name, level in reference.items()}
     held, start = [], 0
     for column in schema.columns or ():
         if (levels := column.levels) is not None:
-            index = int(len(levels) > 1 and levels[0] == MISSING_LEVEL)
+            is_real = (shares[start : start + len(levels)] > 0) & np.not_equal(
+                levels, MISSING_LEVEL
+            )
+            index = int(np.argmax(is_real))
             if (level := wanted.pop(column_key(column.name), None)) is not None:
                 as_written, by_value = positions([str(level), canonical(level)], levels).tolist()
                 if (index := as_written if as_written >= 0 else by_value) < 0:

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peerd.algorithm.run import Compute, Progress, Search
-from peerd.collectives.group import Group, Notes
+from peerd.collectives.group import Group
+from peerd.collectives.notes import Notes
 from peerd.config import ProblemConfig
 from peerd.errors import InputError
 from peerd.families import FAMILIES, Response
@@ -57,7 +58,7 @@ class CrossValidation:
             ]
             await fit(Stack(parts))
             held_out = await self.compute(lambda: self._held_out(folds, progress.x))
-            (loss,), _ = await self.group.pool(Notes([held_out]))
+            (loss,) = (await self.group.pool(Notes([held_out]))).sums
             deviances = (*search.deviances, 2 * loss / rows)
             progress.search = msgspec.structs.replace(search, deviances=deviances)
             self.log.info(
@@ -94,12 +95,12 @@ class CrossValidation:
         assert units is not None and self.problem.searched is not None
         ones, zero = np.ones(whole.design.rows), np.zeros(whole.dimension)
 
-        def own() -> Vector:
+        def own() -> Notes:
             counts = [fold.loss.total(ones) for fold in folds]
-            return np.append(counts, whole.value_and_gradient(zero)[1])
+            return Notes(counts, vectors=[whole.value_and_gradient(zero)[1]])
 
-        async def finish(total: Vector) -> Search:
-            kept, gradient = total[: len(folds)], total[len(folds) :].reshape(-1, units.size)
+        async def finish(totals: Notes) -> Search:
+            kept, gradient = np.array(totals.sums), totals.vectors[0].reshape(-1, units.size)
             if not kept.min() > 0 or not units.any():
                 raise InputError("there are too few rows, or no column, to cross-validate with")
             if self.problem.searched == "l1":

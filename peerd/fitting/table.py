@@ -12,10 +12,12 @@ from peerd.algorithm.run import Compute, Progress
 from peerd.collectives.group import Group
 from peerd.config import ProblemConfig
 from peerd.data import Description, Schema, Shard, settle
+from peerd.data.declared import with_declared
 from peerd.families import FAMILIES
 from peerd.families.log_link import ratios
 from peerd.fitting.agreement import agree_on_terms
 from peerd.fitting.comparison import compare_classes, compare_columns
+from peerd.fitting.guards import Guards
 from peerd.fitting.rows import SiteRows
 from peerd.fitting.source import Source
 from peerd.fitting.terms import Terms, unpack
@@ -48,6 +50,7 @@ class TableSource(Source):
         sites: Sequence[int],
         problem: ProblemConfig,
         read: Callable[[], Shard] | None,
+        guards: Guards | None,
         *,
         is_site: bool,
     ) -> None:
@@ -58,6 +61,7 @@ class TableSource(Source):
         self.problem, self._family = problem, FAMILIES[problem.model]
         self._peer, self._sites, self._read, self._is_site = peer, sites, read, is_site
         self._effects = sites if problem.site_effects else ()
+        self._guards, self._counted = guards, 0
         self._shard: Shard | None = None
         self._rows: SiteRows | None = None
         self._reviewed: list[str] | None = None
@@ -67,8 +71,20 @@ class TableSource(Source):
         if self._shard is None and self._read is not None:
             shard = self._read()
             shard.check_target(self._family.outside)
-            self.fingerprint, self.rows = shard.fingerprint()[:16], shard.rows
-            self.description, self._shard = shard.describe(self._peer), shard
+            problem, own = self.problem, shard.describe(self._peer)
+            if self._guards is not None:
+                advice = self._guards.check_shard(shard)
+                shard.warnings += advice if self._is_site else []
+                self._counted = shard.counted_rows()
+            fills = problem.missing == "mean"
+            self.description = with_declared(own, problem.levels, problem.classes, fills=fills)
+            # Pooling can only add columns, so this much is known before any name leaves.
+            widths = [len(labels.values) - 1 for labels in self.description.levels.values()]
+            classes = self.description.classes
+            self._check_size(
+                len(own.names or ()) + sum(widths), len(classes.values) if classes else 0
+            )
+            self.fingerprint, self.rows, self._shard = shard.fingerprint()[:16], shard.rows, shard
             self.usage = Usage(shard.rows, shard.rows_dropped, shard.dropped, shard.filled)
             self.warnings = shard.warnings
 
@@ -94,7 +110,7 @@ class TableSource(Source):
                     Moments(*(m[columns] for m in side))
                     for side in (own.moments, unpack(terms.moments))
                 )
-                found += _nearly_constant(terms, pooled)
+                found += _nearly_constant(terms, ours, pooled)
                 if self._is_site and len(own.target):
                     values = None if self._family.classifies else own.target
                     found += compare_columns(self._peer, schema, own.matrix, values, ours, pooled)
@@ -193,16 +209,25 @@ class TableSource(Source):
     def _extras(self, terms: Terms) -> Extras:
         return Extras(self.problem.roles, terms.sites)
 
+    def _check_size(self, width: int, classes: int) -> None:
+        weights = (width + max(len(self._effects), self._family.has_intercept)) * max(
+            classes - 1, 1
+        )
+        check_dimension(max(weights, 1))
+        if self._guards is not None:
+            self._guards.check_weights(weights, self._counted)
+
     def _lay_out(self, schema: Schema) -> SiteRows:
-        check_dimension((schema.width + 1) * max(len(schema.classes or ()) - 1, 1))
+        self._check_size(schema.width, len(schema.classes or ()))
         if self._rows is None:
             self._rows = SiteRows(self._shard, schema, self._family, self._peer, self._effects)
         return self._rows
 
 
-def _nearly_constant(terms: Terms, pooled: Moments) -> list[str]:
+def _nearly_constant(terms: Terms, own: Moments, pooled: Moments) -> list[str]:
     mean, scatter = pooled.mean[:-1], pooled.scatter[:-1]
-    if not len(at := np.flatnonzero((scatter > 0) & is_constant(terms.rows, mean, scatter))):
+    varies = own.scatter[:-1] > 0  # the pooled scatter may be a masked sum's rounding
+    if not len(at := np.flatnonzero(varies & is_constant(terms.rows, mean, scatter))):
         return []
     names = terms.schema.feature_names()
     return [

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from peerd.algorithm.run import Compute
 from peerd.collectives.group import Group
+from peerd.collectives.notes import Notes
 from peerd.families import Family, Totals
 from peerd.families.base import Measures
 from peerd.inference.precision import Precision
@@ -22,6 +23,7 @@ from peerd.vectors import Vector, from_triangle, norm, to_bytes, to_triangle
 
 # From this condition number on, half of float64's digits are lost.
 _ILL = 1e8
+_UNLIKE = 4
 _NO_ERRORS = "so their coefficients are not determined and have no standard errors"
 
 
@@ -44,13 +46,15 @@ class Study:
     survey: Survey | None
 
     async def conclude(self, group: Group, compute: Compute) -> Findings:
-        parts = await compute(self._own_parts)
-        ends = np.cumsum([part.size for part in parts])[:-1]
+        sums, *vectors = await compute(self._own_parts)
 
-        async def finish(total: Vector) -> Findings:
-            return await compute(lambda: self._analyse(*np.split(total, ends)))
+        async def finish(totals: Notes) -> Findings:
+            counts, *others = totals.vectors
+            return await compute(lambda: self._analyse(np.append(totals.sums, counts), *others))
 
-        return await group.conclude(np.concatenate(parts), finish, Findings)
+        # The first few differ in their units, and the rest are counts.
+        own = Notes(sums[:_UNLIKE].tolist(), vectors=[sums[_UNLIKE:], *vectors])
+        return await group.conclude(own, finish, Findings)
 
     def _own_parts(self) -> list[Vector]:
         objective, loss, nothing = self.objective, self.objective.loss, np.empty(0)

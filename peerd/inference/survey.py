@@ -11,6 +11,7 @@ import numpy as np
 
 from peerd.algorithm.run import Compute
 from peerd.collectives.group import Group
+from peerd.collectives.notes import Notes
 from peerd.errors import InputError
 from peerd.objectives.linear import Linear
 from peerd.vectors import Vector, from_bytes, from_triangle, to_bytes, to_triangle
@@ -49,12 +50,13 @@ async def take_survey(objective: Linear, group: Group, compute: Compute) -> Surv
     def gram(basis: Vector | None) -> Vector:
         return to_triangle(objective.loss.spread(objective.design, basis))
 
-    async def finish(total: Vector) -> _Basis:
+    async def finish(totals: Notes) -> _Basis:
+        (total,) = totals.vectors
         return await compute(lambda: _analyse(survey, total, offsets[scaling.active], is_first))
 
     for is_first in (True, False):
         own = await compute(lambda: gram(None if is_first else survey.basis))  # noqa: B023
-        told = await group.conclude(own, finish, _Basis)
+        told = await group.conclude(Notes(vectors=[own]), finish, _Basis)
         survey.basis = np.zeros((width, told.rank))
         survey.basis[np.tril_indices(width, 0, told.rank)] = from_bytes(told.lower)
         if told.is_final:

@@ -9,12 +9,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from peerd.algorithm.run import Round
+from peerd.collectives.masks import Keyring
 from peerd.collectives.network import Network
 from peerd.config import Address, Config
 from peerd.errors import InputError
+from peerd.fitting.inputs import build_source
 from peerd.log import get_logger
 from peerd.node.descriptors import make_room, needed_by_peer, promising
-from peerd.node.inputs import build_graph, build_source
+from peerd.node.graph import build_graph
 from peerd.node.locks import holding
 from peerd.node.peer import Peer
 from peerd.node.store import FolderStore, Store
@@ -82,7 +84,7 @@ def open_peer(config: Config, me: int, site: Site) -> Iterator[Peer]:
     require_unix()
     config.peer(me)
     log = get_logger(peer=me)
-    graph = build_graph(config, log)
+    graph = build_graph(config, log, me)
     source = build_source(config, me, site.data, log, split=site.split)
     http = http_address(site.http, "--http") if site.http else None
     bind, keys, proxy = load_access(config, me, site)
@@ -144,6 +146,7 @@ def open_peer(config: Config, me: int, site: Site) -> Iterator[Peer]:
             disk=own(Worker("peerd-disk")),
             log=log,
             on_round=site.on_round,
+            keyring=None if keys is None else Keyring(me, config.sites, keys),
         )
         if http is not None:
             from peerd.node.metrics import serving

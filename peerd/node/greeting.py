@@ -2,15 +2,19 @@
 
 import functools
 import math
+from typing import Any
 
 import msgspec
+from msgspec.structs import replace
 
 from peerd.algorithm.choice import MOST_WEIGHTS
 from peerd.algorithm.methods import Curvature
 from peerd.algorithm.run import FIXED_STEP
 from peerd.collectives.group import Group
+from peerd.collectives.notes import Notes
 from peerd.config import SolverConfig
 from peerd.data import Description, merge
+from peerd.data.labels import Labels
 from peerd.errors import InputError
 from peerd.node.state import Origin, Snapshot
 from peerd.objectives import Objective
@@ -25,6 +29,10 @@ class Hello(msgspec.Struct, frozen=True, array_like=True):
     # For each problem's digest, the most advanced replica: finished, iterations, rounds, holder.
     offers: dict[str, tuple[bool, int, int, int]]
     wants_lbfgs: bool  # see Config.shared_settings
+    wants_masks: bool
+    keys: dict[int, bytes]  # each site's public key for this epoch's masks
+    # The fingerprints of a checkpoint that was made without keys, or before they were disguised.
+    undisguised: dict[int, str]
 
     def merged(self, other: "Hello") -> "Hello":
         ours, theirs = self.origin.settings, other.origin.settings
@@ -46,6 +54,9 @@ class Hello(msgspec.Struct, frozen=True, array_like=True):
             functools.reduce(merge, descriptions) if descriptions else None,
             offers,
             self.wants_lbfgs or other.wants_lbfgs,
+            self.wants_masks or other.wants_masks,
+            self.keys | other.keys,
+            self.undisguised | other.undisguised,
         )
 
 
@@ -88,24 +99,54 @@ class Shape(msgspec.Struct, frozen=True, array_like=True):
         return Shape(self.peer, self.dimension, curvature, start, both)
 
 
-async def greet(
-    group: Group,
-    own: Origin,
-    description: Description | None,
-    held: Snapshot | None,
-    wants_lbfgs: bool,
-) -> tuple[Hello, Snapshot | None]:
+class _Labels(msgspec.Struct, frozen=True, array_like=True):
+    """The union of classes and levels so far. It travels by itself, and names no site."""
+
+    levels: dict[str, Labels]
+    classes: Labels | None
+
+
+def _apart(hello: Hello) -> list[Any]:
+    if (whole := hello.description) is None:
+        return [hello, _Labels({}, None)]
+    bare = replace(hello, description=replace(whole, levels={}, classes=None))
+    return [bare, _Labels(whole.levels, whole.classes)]
+
+
+def _together(hello: Hello, labels: _Labels) -> Hello:
+    if hello.description is None:
+        return hello
+    whole = replace(hello.description, levels=labels.levels, classes=labels.classes)
+    return replace(hello, description=whole)
+
+
+async def greet(group: Group, own: Hello, held: Snapshot | None) -> tuple[Hello, Snapshot | None]:
     """Compare settings and columns, and fetch the most advanced replica of this problem."""
-    offers = {}
+
+    def merged(ours: list[Any], theirs: list[Any]) -> list[Any]:
+        return _apart(_together(*ours).merged(_together(*theirs)))
+
     if held is not None:
         rank = held.ending is not None, held.iterations, held.rounds, group.me
-        offers[held.origin.digest()] = rank
-    hello = Hello(group.me, own, description, offers, wants_lbfgs)
-    hello = await group.fold(hello, Hello.merged, Hello)
+        own = replace(own, offers={held.origin.digest(): rank})
+    hello = _together(*await group.fold_apart(_apart(own), merged, [Hello, _Labels]))
     if (best := hello.offers.get(hello.origin.digest())) is None:
         return hello, None
     mine = held if best[-1] == group.me else None
     return hello, await group.fold(mine, lambda a, b: a or b, Snapshot | None)
+
+
+async def agree_on_shape(group: Group, own: Shape) -> Shape:
+    """The constants come from a site's data, so with masks they are only summed."""
+    if group.masks is None:
+        return await group.fold(own, Shape.merged, Shape)
+    shape = await group.fold(replace(own, curvature=Curvature(0.0, 0.0, 0.0)), Shape.merged, Shape)
+    smoothness, _, convexity = own.curvature
+    lacks = [own.dimension and smoothness == math.inf, own.dimension and not convexity]
+    known = [smoothness if smoothness < math.inf else 0.0, convexity]
+    (smoothness, convexity, rough, flat), *_ = await group.pool(Notes([*known, *map(float, lacks)]))
+    mean = 0.0 if flat else convexity / group.masks.sites  # only `paper` needs the least itself
+    return replace(shape, curvature=Curvature(math.inf if rough else smoothness, mean, convexity))
 
 
 def _differ(peer: int, other: int, field: str, *values: object) -> InputError:

@@ -16,15 +16,17 @@ from typing import Literal
 import msgspec
 
 from peerd.algorithm.run import Compute, Progress, Round, Run
-from peerd.collectives.group import Group, Notes
+from peerd.collectives.group import Group
+from peerd.collectives.masks import Keyring
 from peerd.collectives.network import Network
+from peerd.collectives.notes import Notes
 from peerd.collectives.standing import NO_PROBLEM
 from peerd.config import Config
 from peerd.errors import InputError, PeerdError, PeerLostError
 from peerd.fitting.source import Source
 from peerd.fitting.terms import Terms
 from peerd.log import Logger
-from peerd.node.greeting import greet
+from peerd.node.greeting import Hello, greet
 from peerd.node.ledger import Ledger
 from peerd.node.result import Result
 from peerd.node.solving import Solving
@@ -49,7 +51,10 @@ class Peer:
         disk: Compute,
         log: Logger,
         on_round: Callable[[Round], object] | None = None,
+        keyring: Keyring | None = None,
     ) -> None:
+        self._keyring, self._wants_masks, self._masked = keyring, config.wants_masks(), False
+        self._token: str | None = None  # what the others are told of this peer's data
         self.me, self.network = me, network
         self.ledger = Ledger(network.bytes_sent)
         self.progress: Progress | None = None
@@ -108,9 +113,7 @@ class Peer:
         if not self._chores:
             await self._load()
         group = await self.network.assemble()
-        own = self._own_origin()
-        description, wants_lbfgs = self._source.description, self._config.solver.method == "lbfgs"
-        hello, snapshot = await greet(group, own, description, self._snapshot(), wants_lbfgs)
+        hello, snapshot = await self._greet(group)
         self._check_origin(hello.origin)
         self._tree = group.tree
         self.network.on_greeted(hello.origin.checksum())
@@ -121,6 +124,7 @@ class Peer:
         else:
             if self.ledger.phase != "solve":
                 self.ledger.enter("solve")
+            self._log.info(self._masks_line(), milestone=True)
             if snapshot is None:
                 self._log.info(f"all {group.size} peers have met")
                 terms = await self._source.agree(hello.description, group, self._compute)
@@ -134,6 +138,35 @@ class Peer:
             await self._solve(group, terms, progress, hello.wants_lbfgs)
         await group.pool(Notes())  # everyone has saved the result
 
+    async def _greet(self, group: Group) -> tuple[Hello, Snapshot | None]:
+        key, accept = self._keyring.offer() if self._keyring else (None, None)
+        hello, snapshot = await greet(group, self._hello(key), self._snapshot())
+        if snapshot is None and not hello.undisguised.items() <= hello.origin.data.items():
+            # A peer with no checkpoint of its own takes up the name that the others know it by.
+            if self._origin is None and hello.undisguised.get(self.me) == self._source.fingerprint:
+                self._token = self._source.fingerprint
+            hello, snapshot = await greet(group, self._hello(key), self._snapshot())
+        if self._wants_masks or hello.wants_masks:  # our own wish is not left to others to relay
+            if accept is None:
+                raise InputError("another peer wants masks, and peers.toml here has no keys")
+            group.masks = accept(hello.keys, hello.origin.digest())
+        self._masked = group.masks is not None
+        return hello, snapshot
+
+    def _hello(self, key: bytes | None) -> Hello:
+        keys = {} if key is None or self._token is None else {self.me: key}
+        is_bare = bool(keys) and self._token == self._source.fingerprint
+        return Hello(
+            self.me,
+            self._own_origin(self._token),
+            self._source.description,
+            offers={},
+            wants_lbfgs=self._config.solver.method == "lbfgs",
+            wants_masks=self._wants_masks,
+            keys=keys,
+            undisguised=self._origin.data if is_bare and self._origin else {},
+        )
+
     async def _load(self) -> None:
         checkpoint, standing = await self._disk(self._store.load), self.network.standing
         if checkpoint is None or checkpoint.snapshot.ending is None:
@@ -142,12 +175,18 @@ class Peer:
         self._warn(self._source.warnings)
         if (usage := self._source.usage) is not None:
             self._log.info(f"rows: {usage}")
+        self._token = fingerprint = self._source.fingerprint
+        if self._keyring is not None and fingerprint is not None:
+            self._token = self._keyring.disguise(fingerprint)
         if checkpoint is not None:
             snapshot = checkpoint.snapshot
-            reason = snapshot.origin.difference(self._own_origin())
+            told = snapshot.origin.data.get(self.me)  # perhaps under another key, or none
+            token = told if (checkpoint.fingerprint or told) == fingerprint else self._token
+            reason = snapshot.origin.difference(self._own_origin(token))
             if reason is None and snapshot.origin.data.keys() != set(self._config.sites):
                 reason = "the peers have changed"
             if reason is None:
+                self._token = token
                 self._restore(checkpoint)
             else:
                 self._store.reject(reason)
@@ -159,9 +198,8 @@ class Peer:
         else:
             self._chores.append(asyncio.create_task(self._remember_doubt()))
 
-    def _own_origin(self) -> Origin:
-        fingerprint = self._source.fingerprint
-        return Origin(self._settings, {} if fingerprint is None else {self.me: fingerprint})
+    def _own_origin(self, token: str | None) -> Origin:
+        return Origin(self._settings, {} if token is None else {self.me: token})
 
     def _restore(self, checkpoint: Checkpoint) -> None:
         snapshot = checkpoint.snapshot
@@ -205,7 +243,9 @@ class Peer:
         self.ledger.follow(None)
         snapshot = self._snapshot()
         assert snapshot is not None
-        await self._finish(msgspec.structs.replace(snapshot, **outcome._asdict()))
+        await self._finish(
+            msgspec.structs.replace(snapshot, masked=self._masked, **outcome._asdict())
+        )
 
     async def _finish(self, snapshot: Snapshot) -> None:
         if self._result is not None:
@@ -242,6 +282,7 @@ class Peer:
         )
         self._warn(await self._compute(lambda: self._source.review(snapshot.terms)))
         self._warn(snapshot.warnings)
+        self._masked = snapshot.masked
         # Before `auto`, the default was lbfgs.
         self._method = snapshot.method or self._method.replace("auto", "lbfgs")
         if model.classes is not None:
@@ -285,7 +326,9 @@ class Peer:
     async def _save(self) -> None:
         if (snapshot := self._snapshot()) is not None:
             doubt = self.network.standing.doubt if self._stored else None
-            checkpoint = Checkpoint(snapshot, self.ledger.account(), self._accuracy, doubt)
+            checkpoint = Checkpoint(
+                snapshot, self.ledger.account(), self._accuracy, doubt, self._source.fingerprint
+            )
             await self._disk(lambda: self._store.save(checkpoint))
 
     async def _save_regularly(self) -> None:
@@ -310,6 +353,11 @@ class Peer:
                 await self._save()
             except PeerdError as error:
                 self.network.fail(error)
+
+    def _masks_line(self) -> str:
+        if self._masked:
+            return "sums are masked"
+        return f"sums are not masked: {self._config.why_no_masks() or 'masked = false'}"
 
     def _warn(self, texts: Sequence[str]) -> None:
         for text in texts:
@@ -338,6 +386,7 @@ class Peer:
             self.progress,
             self._source.usage,
             self._warnings,
+            self._masked,
         )
 
 

@@ -19,6 +19,7 @@ class Result:
     exit_code: int
     message: str
     confirmed: bool = False
+    masked: bool = False
     warnings: list[str] = field(default_factory=list)
     data: dict[str, Any] | None = None
     peer: int

@@ -23,7 +23,7 @@ from peerd.fitting.terms import Terms
 from peerd.inference.findings import UNSETTLED, Findings
 from peerd.inference.survey import take_survey
 from peerd.log import Logger
-from peerd.node.greeting import Shape
+from peerd.node.greeting import Shape, agree_on_shape
 from peerd.node.room import check_room
 from peerd.objectives import Objective
 from peerd.objectives.linear import Linear, Stack
@@ -89,7 +89,7 @@ class Solving:
         shape = await self.compute(
             lambda: Shape.of(self.group.me, own, self.solver, starting=starting)
         )
-        return shape if is_known else await self.group.fold(shape, Shape.merged, Shape)
+        return shape if is_known else await agree_on_shape(self.group, shape)
 
     def _settings(self, profile: Profile, shape: Shape, wants_lbfgs: bool) -> Settings:
         method, reason = choose_method(self.solver, profile, wants_lbfgs)

@@ -63,6 +63,7 @@ class Snapshot(msgspec.Struct, frozen=True, kw_only=True):
     method: str | None = None  # that ended it; early checkpoints do not say
     findings: Findings | None = None
     warnings: list[str] = []
+    masked: bool = False
 
     @classmethod
     def of(cls, origin: Origin, terms: Terms | None, progress: Progress) -> "Snapshot":
@@ -97,3 +98,5 @@ class Checkpoint(msgspec.Struct, frozen=True):
     account: Account
     accuracy: float | None = None
     doubt: str | None = None  # why this result is not to be given again without a greeting
+    # Of this peer's data. Its origin has what the others were told, which keys disguise.
+    fingerprint: str | None = None

@@ -28,6 +28,7 @@ class Summary:
     progress: Progress | None
     usage: Usage | None
     warnings: list[str]
+    masked: bool
 
     def finished(self, snapshot: Snapshot, model: Model, accuracy: float | None) -> Result:
         done, message = self._verdict(snapshot)
@@ -43,6 +44,7 @@ class Summary:
             status=status,
             exit_code=exit_code,
             message=message,
+            masked=self.masked,
             confirmed=self.network.confirmed,
             peer=self.peer,
             method=self.method,

@@ -60,6 +60,7 @@ class Outcome(msgspec.Struct):
     topology: Topology
     warnings: list[str] = []
     data: Usage | None = None
+    masked: bool = False
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from testbed import Link
 
-from peerd.collectives.sums import slice_count
+from peerd.collectives.slices import slice_count
 from peerd.topology import MESH_FAN_OUT, TOPOLOGIES, Graph
 
 _SEGMENT, _PACKET = 1448, 66  # a TCP payload, and the headers around it or of an acknowledgement

@@ -9,7 +9,7 @@ from peerd.cli.reach import Reach
 from peerd.config import Address, load_config
 from peerd.log import get_logger
 from peerd.node.daemon import Site, load_access, open_peer
-from peerd.node.inputs import build_graph
+from peerd.node.graph import build_graph
 from peerd.transport.keys import create_key
 from peerd.transport.links import Channel
 from peerd.transport.ports import reserve_ports
@@ -62,7 +62,9 @@ def test_the_verdicts_beside_a_run_that_does_not_notice(site, public):
 def test_a_neighbour_that_is_not_running(site, public):
     online, offline = check(site, "peers.toml"), check(site, "peers.toml", "--offline")
     assert [verdict.split(":")[0] for verdict in verdicts(online.finish(3))] == ["refused"] * 2
-    assert re.fullmatch("configuration: ok.*\ndata: ok\nkey: ok\n", offline.finish())
+    assert re.fullmatch(
+        "configuration: ok.*\ndata: ok\nkey: ok\nWhat this site would send(.*\n)+", offline.finish()
+    )
     assert not (site.folder / "peerd-out").exists()
 
 

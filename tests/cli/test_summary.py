@@ -39,13 +39,13 @@ def test_the_csv_has_every_digit_and_users_text_stays_text(tmp_path, command):
     frame = study("logistic").rename(columns={"age": "=age\x1b[2J"})
     frame["y"] = np.array(["@a", "b", "c"])[frame["y"] + (frame.index % 3 == 0)]
     result, path = fit(tmp_path, frame, features=["=age\x1b[2J"], standard_errors="robust")
-    table = pd.read_csv(
-        io.StringIO(command("summary", path, "--csv").out), float_precision="round_trip"
-    )
+    table = pd.read_csv(io.StringIO(command("summary", path, "--csv").out), dtype=str)
     names = "class term estimate std_error statistic p_value conf_low conf_high"
     assert list(table) == names.split()
     assert list(table["class"]) == list("bbcc") and table["term"][1].startswith("'=age")
-    assert table["std_error"].tolist() == np.sqrt(result.model.covariance.diagonal()).tolist()
+    assert (
+        list(map(float, table["std_error"])) == np.sqrt(result.model.covariance.diagonal()).tolist()
+    )
     text = command("summary", path).out
     assert "each class against @a" in text and "robust" in text and "\x1b" not in text
 

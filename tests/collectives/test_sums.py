@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from peerd.codecs import EXACT
-from peerd.collectives.group import Notes
+from peerd.collectives.notes import Notes
 from peerd.collectives.sums import VectorSum, average
 from peerd.topology import TOPOLOGIES
 from tests.support.queues import groups
@@ -26,7 +26,7 @@ async def test_all_get_the_same_sum_within_the_measured_bound(topology, peers, s
         assert error <= total.error_bound + 1e-12 and (bits != EXACT or total.error_bound == 0)
         assert size < 1000 or error == pytest.approx(total.error_estimate, rel=0.2, abs=1e-12)
         assert total.norm == pytest.approx(np.linalg.norm(total.vector))
-        assert total.notes == ((peers * (peers - 1) / 2, peers), (peers - 1,))
+        assert total.notes == ((peers * (peers - 1) / 2, peers), (peers - 1,), [])
     means = await asyncio.gather(*(average(g, vectors[g.me], Notes()) for g in members))
     np.testing.assert_allclose(means[-1][0], vectors.mean(axis=0), atol=1e-15)
 

@@ -8,7 +8,7 @@ from peerd.config import parse_config
 from peerd.errors import InputError
 from peerd.log import get_logger
 from peerd.node.daemon import Site, load_access
-from peerd.node.inputs import build_graph
+from peerd.node.graph import build_graph
 
 ROLES = {"s": {}, "o": {"address": None}, "r": {"relay": True}, "d": {"relay": True, "data": "x"}}
 

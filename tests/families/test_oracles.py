@@ -42,7 +42,8 @@ def study(model, rows=600):
 
 def run(frame, **problem):
     shards = [part for _, part in frame.groupby("site")]
-    return Swarm(shards, {"target": "y", "features": FEATURES, **problem}).run()
+    masked = "weights" in problem  # so that half of the fits are
+    return Swarm(shards, {"target": "y", "features": FEATURES, **problem}, keys=masked).run()
 
 
 def refusal(frame, **problem):

@@ -99,7 +99,10 @@ def generated(model):
 )
 def test_cross_validation_picks_what_a_pooled_search_picks(model, key):
     shards, problem = skewed(*generated(model)), {"model": model, key: "cv", "folds": 4}
-    fits = [Swarm(shards, problem, {"method": m}).run().result for m in ("newton", "lbfgs")]
+    fits = [
+        Swarm(shards, problem, {"method": m}, keys=key == "l1").run().result
+        for m in ("newton", "lbfgs")
+    ]
     X, y = map(np.concatenate, zip(*shards, strict=True))
     classes, Z = 2 * (model == "logistic"), standardised(X)
     folds = np.concatenate(

@@ -16,8 +16,8 @@ from tests.support.problems import skewed
 COVARIANCES = {"classical": "nonrobust", "robust": "HC0"}
 
 
-def fit(shards, solver=None, **problem):
-    result = Swarm(shards, problem, solver or {}).run().result
+def fit(shards, solver=None, keys=False, **problem):
+    result = Swarm(shards, problem, solver or {}, keys=keys).run().result
     assert result.status == "converged"
     return result
 
@@ -43,12 +43,20 @@ def pooled(X, y, classes, errors):
 @pytest.mark.parametrize("errors", COVARIANCES)
 @pytest.mark.parametrize("classes", [0, 2, 4])
 @pytest.mark.parametrize(
-    ("width", "layout"), [(4, np.array), (50, np.array), (6, sparse.csr_array)]
+    ("width", "layout", "keys"),
+    [
+        (4, np.array, False),
+        (50, np.array, False),
+        (50, np.array, True),
+        (6, sparse.csr_array, True),
+    ],
 )
-def test_the_table_is_statsmodels(classes, errors, width, layout):
+def test_the_table_is_statsmodels(classes, errors, width, layout, keys):
     X, y = generated(width, classes)
     shards = [(layout(part), target) for part, target in skewed(X, y)]
-    result = fit(shards, model="logistic" if classes else "linear", standard_errors=errors)
+    result = fit(
+        shards, keys=keys, model="logistic" if classes else "linear", standard_errors=errors
+    )
     ours, theirs = result.model.summary(), pooled(X, y, classes, errors)
     assert not result.warnings
     interval = np.reshape(theirs.conf_int(), (-1, 2))
@@ -107,15 +115,15 @@ def digits(ours, certified):
 
 
 @pytest.mark.parametrize("last_bits", [False, True])
-@pytest.mark.parametrize("peers", [1, 3, 4])
+@pytest.mark.parametrize(("peers", "keys"), [(1, False), (4, False), (3, True), (4, True)])
 class TestNist:
     """The certified values are those of NIST's Statistical Reference Datasets."""
 
     @pytest.fixture(autouse=True)
-    def _swarm(self, peers, last_bits):
+    def _swarm(self, peers, keys, last_bits):
         def fit(X, y):
             shards = skewed(X, y, np.arange(1, peers) / peers)
-            result = Swarm(shards, {"model": "linear"}, last_bits=last_bits).run().result
+            result = Swarm(shards, {"model": "linear"}, keys=keys, last_bits=last_bits).run().result
             assert result.status == "converged" and result.rounds <= 4
             return result.model.summary(), result.model.statistics.warnings
 

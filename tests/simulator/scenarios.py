@@ -8,6 +8,7 @@ import numpy as np
 from peerd import topology
 from peerd.topology import edge
 from peerd.transport.links import Channel
+from tests.simulator.audit import watching_masks
 from tests.simulator.links import Cut, Weather
 from tests.simulator.swarm import Crash, Swarm
 from tests.support import problems
@@ -143,7 +144,8 @@ def simulate(seed):
     """Run one seed, check its outcome, and return the faulty swarm."""
     rng, kind = np.random.default_rng(seed), describe(seed)[1]
     calm = calm_swarm(seed, rng)
-    if seed % 3 == 1:  # 3 divides none of the cycles of `describe`
+    calm.keys = seed % 7 < 3  # 3 and 7 divide none of the cycles of `describe`
+    if seed % 3 == 1:
         calm = behind_firewalls(calm, np.random.default_rng([seed, 1]))
         assert calm.run().wires.fired["answer"], "no link was one-way"
     else:
@@ -163,8 +165,11 @@ def simulate(seed):
         faults["weather"] = dataclasses.replace(weather, cuts=cuts, until_s=until_s)
         early = Crash(int(rng.choice(calm.ids)), int(rng.integers(1, 25)), rng.uniform(0, 5))
         faults["crashes"] += (early,)  # a cut may spare a peer the frames that the others count on
-    swarm = dataclasses.replace(calm, disks={}, **faults).run()
+    with watching_masks() as drawn:
+        swarm = dataclasses.replace(calm, disks={}, **faults).run()
     check_answer(swarm)
+    masked = calm.keys and len(sites_of(calm)) > 2 and calm.solver["method"] != "paper"
+    assert swarm.result.masked == bool(drawn) == masked
     check_faults_fired(kind, swarm.wires.fired)
     if kind == "bad network":
         assert swarm.result.model.x.tobytes() == calm.result.model.x.tobytes(), "the bits changed"

@@ -10,20 +10,25 @@ from unittest.mock import patch
 
 import msgspec
 import numpy as np
+import zmq
+from zmq.utils import z85
 
 from peerd.algorithm import whitening
 from peerd.algorithm.run import Local
 from peerd.algorithm.whitening import Whitening
 from peerd.codecs import Rotation
+from peerd.collectives.masks import Keyring
 from peerd.collectives.network import Network
 from peerd.config import parse_config
 from peerd.errors import PeerLostError
+from peerd.fitting.inputs import build_source
 from peerd.log import get_logger
-from peerd.node.inputs import build_graph, build_source
+from peerd.node.graph import build_graph
 from peerd.node.peer import Peer
 from peerd.node.state import Checkpoint
 from peerd.node.store import Store
 from peerd.steps import GradientStep, LbfgsStep
+from peerd.transport.keys import Keys
 from tests.simulator import clock
 from tests.simulator.links import MemoryLinks, Weather, Wires
 
@@ -73,6 +78,8 @@ class Swarm:
     problem: dict = field(default_factory=lambda: {"model": "quadratic"})
     solver: dict = field(default_factory=dict)
     network: dict = field(default_factory=dict)
+    privacy: dict = field(default_factory=dict)
+    keys: bool = False  # and so masks, with three sites or more
     weather: Weather = field(default_factory=Weather)
     crashes: tuple = ()
     last_bits: bool = False
@@ -89,11 +96,18 @@ class Swarm:
     def run(self):
         self.ids = list(range(1, len(self.shards) + 1))
         tables = {"problem": self.problem, "solver": self.solver, "network": self.network}
+        # Most tests' shards are tiny, and are not there to be told so.
+        tables["privacy"] = self.privacy or ({"min_count": 1} if self._has_tables() else {})
+        secrets = {i: z85.encode(random.Random(i).randbytes(32)) for i in self.ids}
+        public = {i: zmq.curve_public(key) for i, key in secrets.items() if self.keys}
+        self._keys = {i: Keys(secrets[i], public) for i in public}
         peers = [{"id": i, "address": f"127.0.0.1:{2 * i}"} for i in self.ids]
         for peer, shard in zip(peers, self.shards, strict=True):
             peer |= {"relay": True} if shard is None else {}
             if peer["id"] in self.outbound:
                 del peer["address"]
+        for peer in peers if self.keys else ():
+            peer["public_key"] = public[peer["id"]].decode()
         self.config = parse_config({**tables, "peer": peers}, Path("simulated"))
         self.graph = build_graph(self.config, get_logger())
         self.rounds = {peer: [] for peer in self.ids}
@@ -132,6 +146,10 @@ class Swarm:
             == 1
         )
         return results[0]
+
+    def _has_tables(self):
+        objectives = any(hasattr(shard, "value_and_gradient") for shard in self.shards)
+        return not objectives and self.problem.get("model") != "quadratic"
 
     async def _main(self):
         self.wires = Wires(self.weather, self.seed, (*self.outbound, *self.closed), self.one_port)
@@ -219,6 +237,9 @@ class Swarm:
                 disk=write,
                 log=log,
                 on_round=self.rounds[me].append,
+                keyring=Keyring(me, self.config.sites, self._keys[me], self._random.randbytes)
+                if self.keys
+                else None,
             ).run()
         finally:
             network.close()

@@ -7,6 +7,7 @@ import pytest
 from peerd.algorithm.measured import Measured
 from peerd.algorithm.moves import Mover
 from peerd.collectives.link import Link
+from peerd.collectives.masks import Keyring
 from peerd.collectives.network import Network
 from peerd.collectives.stream import Incoming
 from peerd.node.peer import Peer
@@ -64,13 +65,17 @@ BUGS = {
 }
 
 
-@pytest.mark.parametrize("bug", BUGS)
-def test_a_planted_bug_is_caught(bug, monkeypatch):
-    owner, name, right, wrong, kind = BUGS[bug]
+def plant(monkeypatch, owner, name, right, wrong):
     source, scope = textwrap.dedent(inspect.getsource(getattr(owner, name))), {}
     assert source.count(right) == 1
     exec(source.replace(right, wrong), vars(inspect.getmodule(owner)), scope)
     monkeypatch.setattr(owner, name, scope[name])
+
+
+@pytest.mark.parametrize("bug", BUGS)
+def test_a_planted_bug_is_caught(bug, monkeypatch):
+    *change, kind = BUGS[bug]
+    plant(monkeypatch, *change)
     with pytest.raises(Exception) as caught:
         if kind == "ghosts":
             haunt()
@@ -78,3 +83,11 @@ def test_a_planted_bug_is_caught(bug, monkeypatch):
             if describe(seed)[1] == kind:
                 simulate(seed)
     assert "too few faults" not in str(caught.value)
+
+
+def test_a_planted_reuse_of_a_mask_is_caught(monkeypatch):
+    """With the same keys in a new epoch the sums stay right, so only the watch can tell."""
+    plant(monkeypatch, Keyring, "offer", "self._draw(32)", "z85.decode(self._keys.secret)")
+    with pytest.raises(AssertionError, match="a mask was used twice"):
+        for seed in range(3, 120, 4):
+            simulate(seed)

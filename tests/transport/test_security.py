@@ -11,6 +11,7 @@ import peerd
 from peerd.transport import wire
 from peerd.transport.keys import create_key, read_secret
 from peerd.transport.ports import reserve_ports
+from tests.simulator.swarm import Swarm
 from tests.support import problems
 from tests.support.processes import PATIENCE_S
 from tests.support.proxy import Proxy
@@ -38,7 +39,7 @@ def finish_undisturbed(site, processes):
     """Let the run end, and compare it with one that nobody meddled with."""
     (site.folder / "hold").unlink()
     logs = [process.finish() for process in processes.values()]
-    alone = peerd.run_swarm(problems.quadratics(3), model="quadratic")
+    alone = Swarm(problems.quadratics(3), keys=True).run().result
     assert problems.relative_error(site.model()["x"], alone.model.x) < 1e-12
     assert (site.result()["rounds"], site.result()["epoch"]) == (alone.rounds, 0)
     return logs

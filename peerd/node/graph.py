@@ -1,4 +1,4 @@
-"""A peer's graph and source, from its configuration."""
+"""The peers' graph, from the configuration."""
 
 import operator
 from dataclasses import replace
@@ -6,14 +6,15 @@ from dataclasses import replace
 from peerd.config import Config
 from peerd.config.suggest import suggestion
 from peerd.errors import InputError
-from peerd.fitting.inputs import build_source as build_source
+from peerd.fitting.guards import Guards
 from peerd.log import Logger
 from peerd.objectives.guarded import blaming
 from peerd.plugins import load_factory
 from peerd.topology import TOPOLOGIES, Graph
 
 
-def build_graph(config: Config, log: Logger) -> Graph:
+def build_graph(config: Config, log: Logger, me: int | None = None) -> Graph:
+    """`me` is the peer whose policy `config` holds."""
     ids, name = list(config.peers), config.network.topology or "mesh"
     key = f"{config.path}: network.topology"
     if config.network.edges is not None:
@@ -21,6 +22,8 @@ def build_graph(config: Config, log: Logger) -> Graph:
     elif name in TOPOLOGIES:
         graph = Graph.connecting(ids, TOPOLOGIES[name](ids), key)
     elif ":" in name:
+        if me is not None:
+            Guards(me, config.policy).check_code("network.topology", name)
         factory = load_factory(name, config.folder, key)
         with blaming(f"{key}: {name}, which must return pairs of ids,", InputError, log):
             edges = [(operator.index(a), operator.index(b)) for a, b in factory(list(ids))]

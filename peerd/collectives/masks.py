@@ -1,0 +1,103 @@
+"""Pairwise masks, which cancel in the sum over all sites.
+
+Two sites derive a key from their CURVE keys and from keys that each draws for this epoch alone.
+ChaCha20 expands it into one stream, which the lower id adds and the higher subtracts. A stream is
+only ever read onwards, and dies with its epoch, so no mask can cover two values. What a link sends
+again is the same bytes.
+
+Every site must cover the same amounts in the same order.
+"""
+
+import secrets
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from zmq.utils import z85
+
+from peerd.errors import InputError
+from peerd.transport.keys import Keys
+
+Words = TypeVar("Words", bound=NDArray[np.unsignedinteger[Any]])
+
+
+def partners(me: int, sites: Sequence[int]) -> list[int]:
+    """The nearest ⌈log₂N⌉ on either side, round a ring. Up to 7 sites, that is all the others."""
+    if me not in sites:
+        return []
+    count, place, reach = len(sites), sites.index(me), (len(sites) - 1).bit_length()
+    return sorted({sites[(place + step) % count] for step in range(-reach, reach + 1)} - {me})
+
+
+class Masks:
+    """A relay has no keys here, and covers nothing: it has nothing to hide."""
+
+    def __init__(self, me: int, sites: int, keys: Mapping[int, bytes]) -> None:
+        from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
+
+        self.sites = sites
+        self.scales: dict[tuple[int, int], int] = {}  # see Parcel
+        # No key is used for a second stream, so the nonce can be fixed.
+        self._streams = [
+            (me < other, Cipher(algorithms.ChaCha20(key, bytes(16)), None).encryptor())
+            for other, key in keys.items()
+        ]
+
+    def cover(self, words: Words) -> Words:
+        """Add the masks in place, modulo the words' size."""
+        zeros = bytes(words.nbytes)
+        for adds, stream in self._streams:
+            mask = np.frombuffer(stream.update(zeros), words.dtype.newbyteorder("<"))
+            (np.add if adds else np.subtract)(words, mask.reshape(words.shape), out=words)
+        return words
+
+
+class Keyring:
+    """What one peer derives from its secret key. `draw` gives fresh random bytes."""
+
+    def __init__(
+        self,
+        me: int,
+        sites: Sequence[int],
+        keys: Keys,
+        draw: Callable[[int], bytes] = secrets.token_bytes,
+    ) -> None:
+        self._me, self._sites, self._keys, self._draw = me, sites, keys, draw
+
+    def disguise(self, fingerprint: str) -> str:
+        """A fingerprint that only this site can compute from its data."""
+        return _derive(z85.decode(self._keys.secret), b"fingerprint %b" % fingerprint.encode())[
+            :8
+        ].hex()
+
+    def offer(self) -> tuple[bytes, Callable[[Mapping[int, bytes], str], Masks]]:
+        """For a new epoch: a public key, and what makes masks from all sites' keys."""
+        from cryptography.hazmat.primitives.asymmetric import x25519
+
+        load, public = x25519.X25519PrivateKey.from_private_bytes, x25519.X25519PublicKey
+        lasting, fresh = load(z85.decode(self._keys.secret)), [load(self._draw(32))]
+        own = fresh[0].public_key().public_bytes_raw()
+
+        def accept(offers: Mapping[int, bytes], run: str) -> Masks:
+            me, secret, keys = self._me, fresh.pop(), {}  # so a second call fails
+            for other in partners(me, self._sites):
+                try:
+                    theirs = z85.decode(self._keys.public[other]), offers[other]
+                    first, second = map(public.from_public_bytes, theirs)
+                    shared = lasting.exchange(first) + secret.exchange(second)
+                except (KeyError, ValueError) as error:
+                    raise InputError(f"peer {other} gave no usable key for the masks") from error
+                pair = sorted([(me, own), (other, offers[other])])
+                context = b"".join(b"%d %b" % end for end in pair)
+                keys[other] = _derive(shared, b"masks %b %b" % (run.encode(), context))
+            return Masks(me, len(self._sites), keys)
+
+        return own, accept
+
+
+def _derive(secret: bytes, purpose: bytes) -> bytes:
+    from cryptography.hazmat.primitives import hashes
+    from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+    return HKDF(hashes.SHA256(), 32, salt=None, info=b"peerd " + purpose).derive(secret)

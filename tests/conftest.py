@@ -1,3 +1,4 @@
+import logging
 import os
 
 # Before NumPy loads: tests run side by side, and so do the peers that they start.
@@ -17,3 +18,13 @@ settings.load_profile("seeded")
 def site(tmp_path):
     with Site(tmp_path) as site:
         yield site
+
+
+@pytest.fixture(autouse=True)
+def own_logger():
+    """A command that runs in this process configures the logger, which later tests read."""
+    logger = logging.getLogger("peerd")
+    handlers, propagate, level = list(logger.handlers), logger.propagate, logger.level
+    yield
+    logger.handlers, logger.propagate = handlers, propagate
+    logger.setLevel(level)

@@ -1,6 +1,8 @@
 # Sourced by the other scripts: `use_venv [EXTRAS]` installs the checkout into .venv if needed.
 root=$(CDPATH='' cd -- "$(dirname -- "$0")/.." && pwd)
 venv="$root/.venv"
+# These scripts start many processes, and each would compile the package anew.
+unset PYTHONDONTWRITEBYTECODE
 
 use_venv() {
     if [ ! -x "$venv/bin/pip" ]; then

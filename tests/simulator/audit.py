@@ -10,7 +10,7 @@ from peerd.collectives.masks import Masks
 @contextlib.contextmanager
 def watching_masks():
     """Yield, for each pair (site, partner), the masks that the site has drawn so far."""
-    drawn, seen, make = {}, set(), Masks.__init__
+    drawn, seen, reused, make = {}, set(), [], Masks.__init__
 
     def watched(me, other, stream):
         def update(zeros):
@@ -18,7 +18,8 @@ def watching_masks():
             drawn.setdefault((me, other), []).append(mask)
             # Windows at every offset of its start, so that a shifted stream is caught too.
             for start in range(min(len(mask) - 15, 64)):
-                assert (me, mask[start : start + 16]) not in seen, "a mask was used twice"
+                if (me, mask[start : start + 16]) in seen:
+                    reused.append((me, other))
                 seen.add((me, mask[start : start + 16]))
             return mask
 
@@ -31,3 +32,4 @@ def watching_masks():
 
     with patch.object(Masks, "__init__", init):
         yield drawn
+    assert not reused, f"a mask was used twice, by the pairs {set(reused)}"

@@ -15,7 +15,8 @@ use_venv() {
     stamp="$venv/installed${1:+-$1}"
     if ! cmp -s "$root/pyproject.toml" "$stamp"; then
         echo "installing into $venv" >&2
-        "$venv/bin/pip" install --quiet --disable-pip-version-check --editable "$root${1:+[$1]}" >&2
+        "$venv/bin/pip" install --quiet --disable-pip-version-check --no-compile \
+            --editable "$root${1:+[$1]}" >&2
         cp "$root/pyproject.toml" "$stamp"
     fi
 }

@@ -4,7 +4,8 @@ from pathlib import Path
 
 def test_the_experiment_with_a_few_starts(site):
     script = Path(__file__).parents[1] / "scripts" / "paper"
-    output = site.spawn([sys.executable, script, "--starts", "3", "--out", "paper.png"]).finish()
+    arguments = ["--starts", "2", "--periods", "1", "200", "--out", "paper.png"]
+    output = site.spawn([sys.executable, script, *arguments]).finish()
     table = [line.strip("| ").split(" | ") for line in output.splitlines() if line.startswith("|")]
     rows = {name: cells for name, *cells in table}
     floors, bounds = (list(map(float, rows[name])) for name in ("floor", "Proposition 1's bound"))

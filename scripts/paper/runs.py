@@ -1,6 +1,7 @@
 """The problem of the paper's numerical results, and the runs on it."""
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +47,7 @@ def errors(run: Trace) -> np.ndarray:
     return sum(np.square(offsets @ B.T).sum(axis=-1) for B, _ in PARTS).mean(axis=1)
 
 
-def measure(epsilon: float, count: int) -> Curves:
+def measure(epsilon: float, count: int, periods: Sequence[int]) -> Curves:
     starts = np.random.default_rng(1).normal(size=(count, n))
     rng = np.random.default_rng([2, EPSILONS.index(epsilon)])
     solver = SOLVER | {"epsilon": epsilon}
@@ -73,6 +74,6 @@ def measure(epsilon: float, count: int) -> Curves:
         np.mean(syncs, axis=0),
         {
             period: errors(trace(PARTS, starts, link_error=all_errors, period=period, **solver))[-1]
-            for period in PERIODS
+            for period in periods
         },
     )

@@ -6,12 +6,13 @@ ends then hold the same bits in `held`.
 
 from typing import Protocol
 
-from peerd.codecs.difference import EXACT, DifferenceCodec
+from peerd.codecs.difference import EXACT, FINE, DifferenceCodec
+from peerd.codecs.entropy import EvenSteps
 from peerd.codecs.lattice import LatticeCodec
 from peerd.codecs.rotation import Rotation
 from peerd.vectors import Vector
 
-__all__ = ["EXACT", "Codec", "DifferenceCodec", "LatticeCodec", "Rotation"]
+__all__ = ["EXACT", "FINE", "Codec", "DifferenceCodec", "EvenSteps", "LatticeCodec", "Rotation"]
 
 
 class Codec(Protocol):

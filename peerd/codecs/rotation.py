@@ -4,6 +4,7 @@ import hashlib
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from peerd.vectors import Vector
 
@@ -23,9 +24,7 @@ class Rotation:
         rows = 1 if pairs <= _LONGEST_ROW else _fast_length(math.isqrt(pairs) // 2)
         self._shape = (rows, _fast_length(-(-pairs // rows)))
         self.size = 2 * math.prod(self._shape)
-        # Unlike NumPy's generators, a hash gives the same stream in every version.
-        stream = np.frombuffer(hashlib.shake_128(seed).digest(-(-dimension // 8)), np.uint8)
-        self.signs = np.unpackbits(stream, count=dimension).view(np.int8) * np.int8(2) - np.int8(1)
+        self.signs = _random_signs(dimension, seed)
 
     def forward(self, vector: Vector) -> Vector:
         padded = np.zeros(self.size)
@@ -46,6 +45,25 @@ class Rotation:
         for axis, length in enumerate(self._shape):
             if length > 1:
                 transform(grid, axis=axis, norm="ortho", out=grid)
+
+
+class NoRotation:
+    """Stands in where the quantizer takes any shape."""
+
+    def __init__(self, dimension: int, seed: bytes) -> None:
+        self.size, self.signs = dimension, _random_signs(dimension, seed)
+
+    def forward(self, vector: Vector) -> Vector:
+        return vector.copy()
+
+    def backward(self, rotated: Vector) -> Vector:
+        return rotated
+
+
+def _random_signs(count: int, seed: bytes) -> NDArray[np.int8]:
+    """Unlike NumPy's generators, a hash gives the same stream in every version."""
+    stream = np.frombuffer(hashlib.shake_128(seed).digest(-(-count // 8)), np.uint8)
+    return np.unpackbits(stream, count=count).view(np.int8) * np.int8(2) - np.int8(1)
 
 
 def _fast_length(length: int) -> int:

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from peerd.codecs import DifferenceCodec, LatticeCodec, Rotation
+from peerd.codecs import FINE, DifferenceCodec, EvenSteps, LatticeCodec, Rotation
 from peerd.codecs.packing import from_short, pack, to_short, unpack
 
 # Max's mean squared errors for a unit Gaussian, and beyond 5 bits the Panter–Dite formula.
@@ -62,6 +62,35 @@ def test_outliers_are_not_clipped_and_their_cost_is_bounded(count):
     if count < vector.size / 16:
         assert error < 0.11 * np.linalg.norm(vector[count:])
     assert error < (4 - 2.73) / 4 * np.linalg.norm(vector)  # the top level is at 2.73
+
+
+@pytest.mark.parametrize("size", [3000, 50_021])
+@pytest.mark.parametrize("bits", range(3, 9))
+@pytest.mark.parametrize("shape", ["gaussian", "heavy", "sparse"])
+def test_even_steps_need_no_rotation(size, bits, shape):
+    rng = np.random.default_rng(bits)
+    vector = rng.standard_t(3, size) if shape == "heavy" else rng.normal(size=size)
+    vector *= rng.random(size) < (0.01 if shape == "sparse" else 1)
+    payload, error = DifferenceCodec(size, bits, quantizer=EvenSteps()).encode(vector)
+    step = 7.5 / 2**bits
+    assert error < 1.05 * step / np.sqrt(12) * np.linalg.norm(vector)  # that of rounding
+    entropy = np.log2(2 * np.pi * np.e * (1 / step**2 + 1 / 12)) / 2  # at most a Gaussian's
+    assert 8 * len(payload) / size < entropy + 0.4
+
+
+@pytest.mark.parametrize("size", [3000, 5000])
+def test_a_frame_of_another_length_is_refused(size):
+    payload, _ = DifferenceCodec(size, 4, quantizer=EvenSteps()).encode(np.ones(size))
+    with pytest.raises(ValueError):
+        DifferenceCodec(size + 1, quantizer=EvenSteps()).decode(payload)
+
+
+def test_a_fine_payload_leaves_next_to_nothing_of_the_last_ones_error():
+    vector, codec = np.random.default_rng(0).normal(size=4000), DifferenceCodec(4000, 4)
+    _, coarse = codec.encode(vector)
+    codec.bits = FINE
+    payload, fine = codec.encode(vector)
+    assert fine < 2e-4 * coarse and len(payload) < 2 * vector.size + 20
 
 
 def test_a_change_along_earlier_ones_is_nearly_free():

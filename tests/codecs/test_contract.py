@@ -5,11 +5,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from peerd.codecs import EXACT, DifferenceCodec, LatticeCodec
+from peerd.codecs import EXACT, FINE, DifferenceCodec, EvenSteps, LatticeCodec
 
 CODECS = {
     **{f"{bits} bits": lambda size, bits=bits: DifferenceCodec(size, bits) for bits in range(1, 9)},
     "lean": lambda size: DifferenceCodec(size, 4, lean=True),
+    **{
+        f"even steps, {bits} bits": lambda size, bits=bits: DifferenceCodec(
+            size, bits, quantizer=EvenSteps()
+        )
+        for bits in (1, 4, 8)
+    },
+    "fine": lambda size: DifferenceCodec(size, FINE),
     "exact": lambda size: DifferenceCodec(size, EXACT),
     "lattice": lambda size: LatticeCodec(size, 0.01),
     "no lattice": lambda size: LatticeCodec(size, 0.0),

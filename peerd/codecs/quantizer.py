@@ -1,0 +1,26 @@
+"""What `DifferenceCodec` asks of the part that rounds."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Singles = NDArray[np.float32]
+
+# Indices fit 16 bits, and all passes over a block stay in cache.
+BLOCK = 32_768
+
+
+class Quantizer(Protocol):
+    """For up to BLOCK values of about unit size. Both ends must get the same bits on any CPU."""
+
+    def encode(self, values: Singles, bits: int) -> tuple[bytes, Singles]:
+        """The payload, and what `decode` makes of it. `values` may be overwritten."""
+
+    def decode(self, payload: memoryview, size: int, bits: int) -> tuple[Singles, memoryview]:
+        """The values, and what follows them in the payload."""
+
+
+def deviation(values: Singles) -> float:
+    return max(math.sqrt(float(values @ values) / values.size), 1e-20)

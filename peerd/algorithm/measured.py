@@ -11,7 +11,8 @@ from peerd import triggers
 from peerd.algorithm.course import Course
 from peerd.algorithm.moves import Action, Mover, Sums
 from peerd.algorithm.run import Local, Run
-from peerd.codecs import EXACT, Rotation
+from peerd.codecs import EXACT, FINE, EvenSteps, Rotation
+from peerd.codecs.rotation import NoRotation
 from peerd.collectives.notes import Notes
 from peerd.collectives.slices import Total
 from peerd.collectives.sums import vector_sum
@@ -22,6 +23,11 @@ from peerd.vectors import Vector, norm
 _ROTATION_SEED = b"peerd"
 # The first gradient sets the stopping threshold, so it is sent more finely than the rest.
 _FIRST_BITS = 8
+# From here on an entropy code saves more than its tables cost, and a float64 gradient is more
+# than a first flight of packets.
+_LONG = 2048
+# The share of its norm within which the last check must know the gradient.
+_CHECKED = 1e-3
 # Shares of x: a distance that the history allows, and one that the penalty rules out.
 _LOOSE, _BOUNDED = 1e-3, 0.03
 
@@ -32,8 +38,13 @@ class Measured(Mover):
     def __init__(self, run: Run, step: Step, *, proven: bool) -> None:
         super().__init__(run)
         self._step, self._proven, self._course = step, proven, Course(run)
-        self._rotation = Rotation(run.progress.x.size, _ROTATION_SEED)
-        self._sum = vector_sum(run.group, self._rotation.size)
+        size = run.progress.x.size
+        self._is_long = size >= _LONG
+        # Masked integers share one range, so there every coordinate must be of like size.
+        turn = NoRotation if self._is_long and run.group.masks is None else Rotation
+        self._rotation = turn(size, _ROTATION_SEED)
+        quantizer = EvenSteps() if self._is_long else None
+        self._sum = vector_sum(run.group, self._rotation.size, quantizer=quantizer)
         self._bits, self._next_bits = run.settings.bits, _FIRST_BITS
         self._error, self._left = 0.0, math.inf
         # The inverse of the least curvature along a move, and how far from the optimum a gradient
@@ -79,8 +90,8 @@ class Measured(Mover):
         if self.action is Action.SYNC:
             run.progress.syncs += 1
         else:
-            loss, length = await run.check(x)
-            if ending := course.ending(course.is_flat(length)):
+            loss, length, margin = await self._check(x)
+            if ending := course.ending(course.is_flat(length + margin)):
                 is_bounded = run.threshold <= _BOUNDED * self._size * run.least_curvature
                 run.unsettled = self._reach > _LOOSE * self._size > 0 and not is_bounded
                 run.unsettled &= run.lasso is None  # whose zeros are found along flat directions
@@ -89,6 +100,20 @@ class Measured(Mover):
             self._left = math.inf
         self.action, self._next_bits = Action.SYNC, EXACT
         return False
+
+    async def _check(self, x: Vector) -> tuple[float, float, float]:
+        """As `Run.check`, and a bound on the error of its norm.
+
+        The sum has all of a long gradient but the last round's error, so only that is sent.
+        """
+        run = self.run
+        if self._is_long and run.lasso is None and run.group.size > 1:
+            local = await run.evaluate(x)
+            rotated, notes = self._rotation.forward(local.gradient), Notes([local.loss])
+            total = await self._sum.add(rotated, notes, FINE, spread=False)
+            if total.error_bound <= _CHECKED * total.norm:
+                return total.notes.sums[0], total.norm, total.error_bound
+        return *await run.check(x), 0.0
 
     def _decide(self, local: Local, total: Total, length: float) -> Action:
         sums, course = Sums(*total.notes.sums), self._course

@@ -72,22 +72,29 @@ class Group:
         return notes.read(memoryview(await self.conclude(notes, pack, bytes)))[0]
 
     async def conclude(
-        self, notes: Notes, finish: Callable[[Notes], Awaitable[T]], kind: type[T]
+        self,
+        notes: Notes,
+        finish: Callable[[Notes], Awaitable[T]],
+        kind: type[T],
+        *,
+        counts: int = 0,
     ) -> T:
         """Sum exactly, and give all what the root makes of the totals.
 
-        This is for conclusions that take BLAS, whose last bits differ between CPUs.
+        This is for conclusions that take BLAS, whose last bits differ between CPUs. The first
+        `counts` vectors can do with half the digits under masks.
         """
+        digits = [1] * counts + [VECTOR_DIGITS] * (len(notes.vectors) - counts)
         while True:
-            scales = self.masks and Scales(self.masks, notes.vectors)
+            scales = self.masks and Scales(self.masks, notes.sums, notes.vectors)
             parcel: Parcel = PlainParcel(notes)
             if self.masks and scales:
                 sized = notes._replace(sums=[*notes.sums, *scales.sizes])
-                parcel = MaskedParcel(self.masks, sized, scales.tops, VECTOR_DIGITS)
+                parcel = MaskedParcel(self.masks, sized, scales.tops, digits, wide=scales.wide)
             message = await self._gather(parcel)
             if self.parent is None:
                 totals, count = parcel.open(), len(notes.sums)
-                is_right = not scales or all(scales.fit(totals.sums[count:]))
+                is_right = not scales or scales.fit(totals.sums[count:])
                 found = (
                     await finish(totals._replace(sums=totals.sums[:count])) if is_right else None
                 )
@@ -108,7 +115,8 @@ class Group:
             sizes, least = np.abs(vector), 2.0 ** (top - digits * DIGIT_BITS + 53)
             flags = [not (sizes < 2.0**top).all(), ((sizes > 0) & (sizes < least)).any()]
             notes = Notes([*sums, *map(float, np.array(flags))], vectors=[vector])
-            message = await self._gather(parcel := MaskedParcel(self.masks, notes, [top], digits))
+            parcel = MaskedParcel(self.masks, notes, [top], [digits], wide=True)
+            message = await self._gather(parcel)
             (message,) = await self._answer(
                 parcel.open().pack() if self.parent is None else message
             )

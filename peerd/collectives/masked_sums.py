@@ -17,7 +17,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.codecs import EXACT, DifferenceCodec
+from peerd.codecs import EXACT, FINE, DifferenceCodec
 from peerd.codecs.fixed_point import Words, from_digits, to_digits
 from peerd.codecs.packing import pack_words, unpack_words
 from peerd.collectives.group import Group
@@ -39,9 +39,11 @@ Reader = Callable[[Slice, Words], Vector | None]
 
 
 class MaskedSum:
-    def __init__(self, group: Group, masks: Masks, size: int, *, lean: bool) -> None:
+    def __init__(
+        self, group: Group, masks: Masks, size: int, codec: Callable[[int], DifferenceCodec]
+    ) -> None:
         self._group, self._masks, self._slices = group, masks, cut_slices(group, size)
-        self._down = {part: DifferenceCodec(part.size, lean=lean) for part in self._slices}
+        self._down = {part: codec(part.size) for part in self._slices}
         self._sent = np.zeros(size)  # this site's vector, as far as the sums have it
         self._summed = {part: np.zeros(part.size) for part in self._slices if part.parent is None}
         self._last_norm = 0.0
@@ -60,14 +62,14 @@ class MaskedSum:
         if bits == EXACT:
             total = await self._add_exactly(vector, notes, spread)
         else:
-            total = await self._add_on_grid(vector, notes, bits, lost, expected)
+            total = await self._add_on_grid(vector, notes, bits, spread, lost, expected)
         self._last_norm = total.norm
         return total
 
     async def _add_exactly(self, vector: Vector, notes: Notes, spread: bool) -> Total:
         self._sent = own = vector.copy()
         while True:
-            scales = Scales(self._masks, [*notes.vectors, own])
+            scales = Scales(self._masks, notes.sums, [*notes.vectors, own])
             top = scales.tops[-1]
 
             def read(part: Slice, words: Words, top: int = top) -> Vector:
@@ -83,7 +85,13 @@ class MaskedSum:
                 return self._total(vector, answers, totals, 0.0, 0.0, spread)
 
     async def _add_on_grid(
-        self, vector: Vector, notes: Notes, bits: int, lost: Vector | None, expected: float | None
+        self,
+        vector: Vector,
+        notes: Notes,
+        bits: int,
+        spread: bool,
+        lost: Vector | None,
+        expected: float | None,
     ) -> Total:
         width, grid = self._grid(vector.size, bits, expected)
         codes = np.rint(np.clip((vector - self._sent) / grid, -_LARGEST_CODE, _LARGEST_CODE))
@@ -105,9 +113,11 @@ class MaskedSum:
         pending, answers, totals = self._slices, dict[Slice, tuple[float, float]](), None
         while pending:
             shares = self._shares(own, width, pending)
-            scales = Scales(self._masks, noted.vectors)
+            scales = Scales(self._masks, noted.sums, noted.vectors)
             with_notes = noted if totals is None else None
-            found, sizes, told = await self._pass(shares, width, with_notes, scales, read, bits)
+            found, sizes, told = await self._pass(
+                shares, width, with_notes, scales, read, bits, spread
+            )
             if totals is None:
                 totals = found if scales.learn(sizes) else await self._group.pool(noted)
             answers |= told
@@ -116,12 +126,14 @@ class MaskedSum:
         *sums, bound, squares = totals.sums
         for part, summed in self._summed.items() if lost is not None else ():
             lost[part.span] += summed - self._down[part].held  # type: ignore[index]
-        return self._total(vector, answers, totals._replace(sums=sums), bound, squares, True)
+        return self._total(vector, answers, totals._replace(sums=sums), bound, squares, spread)
 
     def _grid(self, size: int, bits: int, expected: float | None) -> tuple[int, float]:
         """The bits that go up, and the grid. The sites' rounding errors add in squares."""
         width = bits + _MORE_BITS + max(0, (self._masks.sites - 1).bit_length() - 1) // 2
         reach = _RANGE * (expected or self._last_norm)
+        if bits == FINE:
+            width = FINE
         if expected:  # which is a rougher guide than a last total
             width, reach = width + 2, 4 * reach
         elif not reach:
@@ -145,15 +157,17 @@ class MaskedSum:
         scales: Scales,
         read: Reader,
         bits: int,
-        spread: bool = True,
+        spread: bool,
     ) -> tuple[Notes, list[float], dict[Slice, tuple[float, float]]]:
         """Up and down once. Return the notes, the scales' sizes, and each error and norm."""
-        group, channel = self._group, Channel.RELIABLE if bits == EXACT else Channel.CHEAP
+        group, channel = self._group, Channel.RELIABLE if bits >= FINE else Channel.CHEAP
         count, parcel, totals = 0, None, Notes()
         if notes is not None:
             count, totals = len(notes.sums), notes._replace(sums=[*notes.sums, *scales.sizes])
             tops = scales.tops[: len(notes.vectors)]
-            parcel = MaskedParcel(self._masks, totals, tops, VECTOR_DIGITS)
+            parcel = MaskedParcel(
+                self._masks, totals, tops, [VECTOR_DIGITS] * len(tops), wide=scales.wide
+            )
         messages: dict[Slice, bytes] = {}
         for part, words in shares.items():
             own = parcel if part.span.start == 0 else None

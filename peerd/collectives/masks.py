@@ -37,7 +37,8 @@ class Masks:
         from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
 
         self.sites = sites
-        self.scales: dict[tuple[int, int], int] = {}  # see Parcel
+        self.scales: dict[tuple[int, int], int] = {}  # both are for `Scales`
+        self.needs_wide = False  # whether a single number has left the usual range
         # No key is used for a second stream, so the nonce can be fixed.
         self._streams = [
             (me < other, Cipher(algorithms.ChaCha20(key, bytes(16)), None).encryptor())

@@ -16,6 +16,10 @@ VECTOR_DIGITS = 2
 # Of a vector's 104 bits, this many are above its expected size, and as many below float64's.
 _SLACK_BITS = (VECTOR_DIGITS * DIGIT_BITS - 53) // 2
 _COARSE_BITS = 8
+# Single numbers take few digits for as long as they lie from 2e-22 to 2e13, where they keep 40 bits
+# at least, and from 2e-18 on all 53.
+_USUAL_TOP, _USUAL_DIGITS = 44, 3
+_USUAL_LEAST = 2.0 ** (_USUAL_TOP - _USUAL_DIGITS * DIGIT_BITS + 40)
 
 
 class Notes(NamedTuple):
@@ -75,11 +79,14 @@ class PlainParcel:
 
 
 class MaskedParcel:
-    """Each of `vectors` has its entries below 2**top, in this many digits."""
+    """Each of `vectors` has its entries below its 2**top, in its number of digits."""
 
-    def __init__(self, masks: Masks, notes: Notes, tops: Sequence[int], digits: int) -> None:
-        self._formats = [(len(notes.sums), WIDE_TOP, WIDE_DIGITS)]
-        self._formats += [(v.size, top, digits) for v, top in zip(notes.vectors, tops, strict=True)]
+    def __init__(
+        self, masks: Masks, notes: Notes, tops: Sequence[int], digits: Sequence[int], *, wide: bool
+    ) -> None:
+        form = (WIDE_TOP, WIDE_DIGITS) if wide else (_USUAL_TOP, _USUAL_DIGITS)
+        self._formats = [(len(notes.sums), *form)]
+        self._formats += zip((v.size for v in notes.vectors), tops, digits, strict=True)
         values = zip([np.array(notes.sums, float), *notes.vectors], self._formats, strict=True)
         parts = [to_digits(part, *form[1:]).reshape(-1) for part, form in values]
         self._words = masks.cover(np.concatenate(parts))
@@ -102,32 +109,38 @@ class MaskedParcel:
 
 
 class Scales:
-    """Where the digits of some vectors lie, guessed from the last sums of their length.
+    """Where the digits of a sum lie, guessed from the last sums of the same lengths.
 
-    A coarse size of each goes with them in wide fixed point. If its total shows the guess to be
-    wrong, the sum is done again, with the right one and new masks.
+    Its `sizes` are summed too: a coarse one of each vector, and whether any single number needs the
+    wide digits. If they show a guess to be wrong, the sum is done again, with new masks.
     """
 
-    def __init__(self, masks: Masks, vectors: Sequence[Vector]) -> None:
-        self._known, self._keys = masks.scales, [(v.size, i) for i, v in enumerate(vectors)]
-        self.tops = [self._known.get(key, 0) + _SLACK_BITS for key in self._keys]
-        self.sizes = [_coarse(float(np.abs(v).max(initial=0.0))) for v in vectors]
+    def __init__(self, masks: Masks, sums: Sequence[float], vectors: Sequence[Vector]) -> None:
+        self._masks, self._keys = masks, [(v.size, i) for i, v in enumerate(vectors)]
+        self.wide = masks.needs_wide
+        self.tops = [masks.scales.get(key, 0) + _SLACK_BITS for key in self._keys]
+        sizes = [_coarse(float(np.abs(v).max(initial=0.0))) for v in vectors]
+        fits = all(not n or _USUAL_LEAST <= abs(n) < 2.0**_USUAL_TOP for n in (*sums, *sizes))
+        self.sizes = [*sizes, float(not (fits or self.wide))]
 
-    def fit(self, totals: Sequence[float]) -> list[bool]:
-        """For each vector, whether its sum was right. `totals` are those of `sizes`."""
-        if not max(totals, default=0.0) < 2.0 ** (WIDE_TOP - 1):
+    def fit(self, totals: Sequence[float]) -> bool:
+        """Whether the sum was right. `totals` are those of `sizes`."""
+        if totals[-1]:
+            return False
+        if not max(totals) < 2.0 ** (WIDE_TOP - 1):
             raise NumericalError("a masked sum overflowed: a value is above 1e124, or is NaN")
-        return [
+        return all(
             not total or top - 2 * _SLACK_BITS + _COARSE_BITS <= math.frexp(total)[1] <= top
-            for total, top in zip(totals, self.tops, strict=True)
-        ]
+            for total, top in zip(totals[:-1], self.tops, strict=True)
+        )
 
     def learn(self, totals: Sequence[float]) -> bool:
-        """Return whether all sums were right."""
-        is_right = all(self.fit(totals))
-        for key, total in zip(self._keys, totals, strict=True):
-            if total:
-                self._known[key] = math.frexp(total)[1] - _COARSE_BITS // 2
+        """As `fit`, and guess better next time."""
+        is_right = self.fit(totals)
+        self._masks.needs_wide |= bool(totals[-1])
+        for key, total in zip(self._keys, totals[:-1], strict=True):
+            if total and not totals[-1]:
+                self._masks.scales[key] = math.frexp(total)[1] - _COARSE_BITS // 2
         return is_right
 
 

@@ -5,16 +5,21 @@ the root of a star. Otherwise there is one slice, on the spanning tree. Either w
 about two payloads a round on average, however many peers there are.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
+
+import msgspec
 
 from peerd.collectives.group import Group
 from peerd.collectives.notes import Notes
 from peerd.topology import MESH_FAN_OUT, Graph
 from peerd.vectors import Vector
 
+T = TypeVar("T")
+
 # A shorter slice would be mostly headers.
-SHORTEST_SLICE = 768
+SHORTEST_SLICE = 1400
 
 
 class Total(NamedTuple):
@@ -60,3 +65,28 @@ def cut_slices(group: Group, size: int) -> list[Slice]:
         Slice(span, None, others) if peers[i] == group.me else Slice(span, peers[i], ())
         for i, span in spans.items()
     ]
+
+
+async def fold_slices(
+    group: Group,
+    size: int,
+    own: Callable[[slice], T],
+    combine: Callable[[T, T], T],
+    kind: Any,
+) -> list[T]:
+    """`Group.fold` for each slice of something as long as `size` codes, in their order."""
+    decode, slices = msgspec.msgpack.Decoder(kind).decode, cut_slices(group, size)
+    messages: dict[int, bytes] = {}
+    for part in slices:
+        value = own(part.span)
+        for child in part.children:
+            value = combine(value, decode(await group.receive(child)))
+        message = messages[part.span.start] = msgspec.msgpack.encode(value)
+        for peer in part.children if part.parent is None else (part.parent,):
+            group.send(peer, message)
+    for part in reversed(slices):
+        if part.parent is not None:
+            message = messages[part.span.start] = await group.receive(part.parent)
+            for child in part.children:
+                group.send(child, message)
+    return [decode(messages[start]) for start in sorted(messages)]

@@ -6,11 +6,14 @@ once, and that payload comes down unchanged, so all peers decode the same bits.
 Each payload carries the errors made so far, measured by those who made them.
 """
 
+import functools
 import math
 import struct
+from collections.abc import Callable
 
-from peerd.codecs import EXACT, DifferenceCodec
+from peerd.codecs import EXACT, FINE, DifferenceCodec
 from peerd.codecs.packing import from_short, to_short
+from peerd.codecs.quantizer import Quantizer
 from peerd.collectives.group import Group
 from peerd.collectives.masked_sums import MaskedSum
 from peerd.collectives.notes import Notes, PlainParcel
@@ -25,19 +28,21 @@ _DOWN = struct.Struct("<2Id")  # the same, and the norm of the slice's total
 
 
 class _Slice:
-    def __init__(self, part: Slice, lean: bool) -> None:
-        size, parent, children = part.size, part.parent, part.children
-        self.span, self.parent = part.span, parent
-        self.children = {child: DifferenceCodec(size, lean=lean) for child in children}
-        self.up = DifferenceCodec(size if parent is not None else 0, lean=lean)
-        self.down = DifferenceCodec(size, lean=lean)
+    def __init__(self, part: Slice, codec: Callable[[int], DifferenceCodec]) -> None:
+        self.span, self.parent = part.span, part.parent
+        self.children = {child: codec(part.size) for child in part.children}
+        self.up = codec(part.size if part.parent is not None else 0)
+        self.down = codec(part.size)
 
 
 class VectorSum:
     """Sums of one quantity as it changes. An exact sum resets the codecs' references."""
 
-    def __init__(self, group: Group, size: int, *, lean: bool = False) -> None:
-        self._group, self._slices = group, [_Slice(part, lean) for part in cut_slices(group, size)]
+    def __init__(
+        self, group: Group, size: int, codec: Callable[[int], DifferenceCodec] = DifferenceCodec
+    ) -> None:
+        self._group = group
+        self._slices = [_Slice(part, codec) for part in cut_slices(group, size)]
 
     async def add(
         self,
@@ -55,7 +60,7 @@ class VectorSum:
         takes its grid from the `expected` norm of the change, if the last total is no guide.
         """
         group = self._group
-        channel = Channel.RELIABLE if bits == EXACT else Channel.CHEAP
+        channel = Channel.RELIABLE if bits >= FINE else Channel.CHEAP
         totals: dict[_Slice, bytes] = {}
         for part in self._slices:
             own = notes if part.span.start == 0 else Notes()
@@ -114,11 +119,14 @@ class VectorSum:
         return b"".join((header, parcel.pack(), encoded))
 
 
-def vector_sum(group: Group, size: int, *, once: bool = False) -> VectorSum | MaskedSum:
+def vector_sum(
+    group: Group, size: int, *, once: bool = False, quantizer: Quantizer | None = None
+) -> VectorSum | MaskedSum:
     lean = once or size > _LONGEST_WITH_FULL_HISTORY
+    codec = functools.partial(DifferenceCodec, lean=lean, quantizer=quantizer)
     if group.masks is None:
-        return VectorSum(group, size, lean=lean)
-    return MaskedSum(group, group.masks, size, lean=lean)
+        return VectorSum(group, size, codec)
+    return MaskedSum(group, group.masks, size, codec)
 
 
 async def average(group: Group, replica: Vector, notes: Notes) -> tuple[Vector, Notes]:

@@ -16,8 +16,9 @@ from peerd.families.base import Family, Loss, Measures, Response, RowLoss, Tally
 from peerd.vectors import Vector
 
 # The AUC comes from counts of each class's scores in these bins, which are even in the asinh of a
-# score's distance from the mean. So each is 2% of that distance wide, however strong the model.
-_BINS, _FINEST, _REACH = 1024, 0.01, 10.0
+# score's distance from the mean. So each is 3% of that distance wide, however strong the model.
+# Masked, they are as many as a new connection sends without waiting for an answer.
+_BINS, _FINEST, _REACH = 704, 0.01, 10.0
 
 
 def to_classes(rows: Vector) -> Vector:

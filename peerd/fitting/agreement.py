@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from peerd.collectives.group import Group
+from peerd.collectives.slices import fold_slices
 from peerd.config import ProblemConfig
 from peerd.data import Schema
 from peerd.errors import InputError
@@ -14,6 +15,10 @@ from peerd.fitting.rows import SiteRows
 from peerd.fitting.terms import Packed, Terms, pack, unpack
 from peerd.objectives.moments import Moments
 from peerd.objectives.scaling import choose_scaling
+
+# A column's moments are as large as 40 codes, but slices pay only when a tree takes many packets.
+_CODES_A_COLUMN = 8
+_CANCELLED = 1e-5  # a scatter above this share of the squares keeps 11 digits
 
 
 async def agree_on_terms(
@@ -63,18 +68,27 @@ async def _pool(own: SiteRows, group: Group) -> tuple[Moments, list[float]]:
     ) -> tuple[Packed, list[float]]:
         return pack(unpack(a[0]).pooled_with(unpack(b[0]))), np.add(a[1], b[1]).tolist()
 
-    share = pack(own.moments), own.totals().tolist()
-    packed, totals = await group.fold(share, merged, tuple[Packed, list[float]])
-    return unpack(packed), totals
+    def share(span: slice) -> tuple[Packed, list[float]]:
+        at = slice(span.start // _CODES_A_COLUMN, span.stop // _CODES_A_COLUMN)
+        return pack(Moments(*(moment[at] for moment in own.moments))), totals
+
+    totals, size = own.totals().tolist(), _CODES_A_COLUMN * own.moments.mean.size
+    parts = await fold_slices(group, size, share, merged, tuple[Packed, list[float]])
+    moments = zip(*(unpack(packed) for packed, _ in parts), strict=True)
+    return Moments(*map(np.concatenate, moments)), parts[0][1]
 
 
 async def _pool_masked(own: SiteRows, group: Group, has_gaps: bool) -> tuple[Moments, list[float]]:
-    """The means first and then the scatter about them, since squares about 0 would cancel."""
+    """Squares about 0 save a round trip. If they cancel, a second sum takes them about the mean."""
     present, mean, scatter = own.moments
     with np.errstate(all="ignore"):
-        shares = np.concatenate([present * mean, present if has_gaps else present[-1:]])
+        weights = present if has_gaps else present[-1:]
+        shares = np.concatenate([present * mean, scatter + present * mean**2, weights])
         totals, summed = await group.pool_each(own.totals().tolist(), shares)
-        counts = summed[mean.size :] * np.ones(mean.size)
-        centre = np.where(counts > 0, summed[: mean.size] / counts, 0.0)
-        _, about = await group.pool_each([], scatter + present * (mean - centre) ** 2)
+        sums, squares, counts = np.split(summed, [mean.size, 2 * mean.size])
+        counts = counts * np.ones(mean.size)
+        centre = np.where(counts > 0, sums / counts, 0.0)
+        about = squares - sums * centre
+        if not (np.isfinite(about) & (about >= _CANCELLED * squares)).all():
+            _, about = await group.pool_each([], scatter + present * (mean - centre) ** 2)
     return Moments(counts, centre, about), list(totals)

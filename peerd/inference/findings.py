@@ -54,7 +54,7 @@ class Study:
 
         # The first few differ in their units, and the rest are counts.
         own = Notes(sums[:_UNLIKE].tolist(), vectors=[sums[_UNLIKE:], *vectors])
-        return await group.conclude(own, finish, Findings)
+        return await group.conclude(own, finish, Findings, counts=1)
 
     def _own_parts(self) -> list[Vector]:
         objective, loss, nothing = self.objective, self.objective.loss, np.empty(0)

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 import pytest
 
-from peerd.codecs.fixed_point import WIDE_DIGITS, from_digits
+from peerd.codecs.fixed_point import from_digits
 from peerd.collectives.group import Group
 from peerd.collectives.masks import Masks
 from peerd.collectives.notes import MaskedParcel, Notes
@@ -66,12 +66,13 @@ def guess_planted_row(seed, hub, masked, colluders=()):
     size = 2 * (WIDTH + 1)
     gradient = np.frombuffer(first, "<f8", size, 8 + 8 * 10)
     if masked:
-        count = 8 * WIDE_DIGITS + 4 * size
+        head = 9 * 3  # the digits of five sums, three sizes and a flag
+        count = head + 4 * size
         words = np.frombuffer(first, "<u8", count).copy()
         for peer in (1, *colluders):
             for mask in [m for m in masks.get((peer, victim), []) if len(m) == words.nbytes][:1]:
                 words += np.frombuffer(mask, "<u8")
-        gradient = from_digits(words[8 * WIDE_DIGITS :][: 2 * size].reshape(size, 2), 25)
+        gradient = from_digits(words[head:][: 2 * size].reshape(size, 2), 25)
     by_class = to_classes(gradient.reshape(2, -1))
     pooled = np.vstack([shard[0] for shard in shards if shard])  # whose moments all peers know
     return (by_class[2] - by_class[1])[:-1] * pooled.std(axis=0), X[0] - pooled.mean(axis=0)
@@ -120,9 +121,9 @@ def account_for_messages(problem, solver):
     ]
     runs, maxima, make = [], defaultdict(list), MaskedParcel.__init__
 
-    def init(self, masks, notes, *rest):
+    def init(self, masks, notes, *rest, wide):
         maxima[masks].append(list(notes.maxima))
-        make(self, masks, notes, *rest)
+        make(self, masks, notes, *rest, wide=wide)
 
     for seed in (1, 2):
         with listening() as messages, patch.object(MaskedParcel, "__init__", init):

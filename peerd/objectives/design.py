@@ -10,6 +10,7 @@ from peerd.objectives.scaling import Scaling
 from peerd.vectors import Vector
 
 _BLOCK_ROWS, _BLOCK_CELLS = 4096, 2**20
+_CACHED_COLUMNS = 2**13
 # A product of two sparse entries takes as long as this many of dense ones.
 SPARSE_PRODUCT = 150
 
@@ -35,6 +36,9 @@ class Design:
         else:
             missing = np.isnan(matrix.data)
             matrix.data[missing] = scaling.mean[matrix.indices[missing]]
+        # A sparse product reads one side in order and the other at random: let that be the shorter.
+        is_wide = not self.dense and matrix.shape[1] > max(self.rows, _CACHED_COLUMNS)
+        self._factor = matrix.tocsc() if is_wide else matrix
 
     def scores(self, x: Vector) -> Vector:
         """A row for each output and a column for each row of data."""
@@ -43,7 +47,7 @@ class Design:
         if self.dense:
             scores: Vector = coef @ self._matrix.T
         else:
-            scores = np.ascontiguousarray((self._matrix @ coef.T).T)
+            scores = np.ascontiguousarray((self._factor @ coef.T).T)
             intercept = intercept - coef @ self._scaling.mean
         scores += intercept[:, None]
         return scores
@@ -52,7 +56,7 @@ class Design:
         """The transpose of `scores`, over the number of all rows."""
         gradient = np.empty((len(residuals), self._scaling.multiplier.size))
         gradient[:, -1] = residuals.sum(axis=1)
-        gradient[:, :-1] = residuals @ self._matrix
+        gradient[:, :-1] = residuals @ self._factor
         if not self.dense:
             gradient[:, :-1] -= gradient[:, -1:] * self._scaling.mean
         gradient *= self._scaling.multiplier / (self._scaling.rows / gain)

@@ -1,0 +1,60 @@
+"""What changes from a few thousand weights on: the code, the last check, and the moments' route."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from tests.simulator.scenarios import Diagonal
+from tests.simulator.swarm import Swarm
+from tests.support import problems
+from tests.support.problems import relative_error, skewed
+
+
+@pytest.mark.parametrize("keys", [False, True])
+@pytest.mark.parametrize("solver", [{}, {"method": "gd"}, {"max_iterations": 3, "tolerance": 0}])
+def test_the_last_check_finds_the_true_norm_in_a_quarter_of_the_bytes(keys, solver):
+    rng = np.random.default_rng(0)
+    shards = [Diagonal(rng, 6000) for _ in range(4)]
+    run = Swarm(shards, solver=solver, keys=keys).run()
+    last, first = (
+        np.linalg.norm(sum(shard.value_and_gradient(x)[1] for shard in shards))
+        for x in (run.result.model.x, np.zeros(6000))
+    )
+    assert run.result.gradient_norm == pytest.approx(last, rel=1e-5)
+    assert run.result.status == "max_iterations" or last <= 1e-6 * first
+    sent = np.mean([result.bytes_sent["reliable"] for result in run.outcomes.values()])
+    assert run.result.syncs == 0 and sent < 0.75 * 2 * 6000 + 3000
+
+
+def test_a_gradient_with_a_few_large_coordinates():
+    rng = np.random.default_rng(0)
+    shards = [Diagonal(rng, 3000) for _ in range(3)]
+    for shard in shards:
+        shard.curvature[:5] *= 1e3
+        shard.linear[:5] *= 1e5
+    result = Swarm(shards, solver={"tolerance": 1e-12}).run().result
+    right = -sum(s.linear for s in shards) / sum(s.curvature for s in shards)
+    assert result.status == "converged" and result.rounds < 120
+    np.testing.assert_allclose(result.model.x, right, atol=1e-7)
+
+
+@pytest.mark.parametrize("keys", [False, True])
+@pytest.mark.parametrize("offset", [0.0, 1e7])
+def test_the_moments_of_many_columns_with_gaps(keys, offset):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(120, 701)) + offset, np.arange(120) % 2
+    X[rng.random(X.shape) < 0.05] = np.nan
+    problem = {"missing": "mean", "l2": 1.0}
+    model = Swarm(skewed(X, y), problem, {"method": "lbfgs"}, keys=keys).run().result.model
+    filled = np.where(np.isnan(X), np.nanmean(X, axis=0), X) - offset
+    assert relative_error(model.coef, problems.pooled_fit(filled, y, l2=1.0)[0]) < 1e-4
+
+
+def test_sparse_rows_with_more_columns_than_rows():
+    X = sparse.csr_array(sparse.random(90, 9000, 0.02, random_state=0))
+    y = np.arange(90) % 3
+    wide, dense = (
+        Swarm(skewed(rows, y), {}, {"tolerance": 1e-9}).run().result.model
+        for rows in (X, X.toarray())
+    )
+    assert relative_error(wide.coef, dense.coef) < 1e-6

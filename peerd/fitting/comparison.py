@@ -105,11 +105,17 @@ def _numbers(
         if target is not None and index == own.mean.size - 1:
             sign = _other_unit(target, here, there, is_lone=False)
         else:
-            values = matrix[:, index] if picked is matrix else picked[:, [place]].toarray()
+            values = matrix[:, index] if picked is matrix else _filled_out(picked, place)
             values = values[~np.isnan(values)]
             sign = _other_code(values, there) or _other_unit(values, here, there, is_lone)
         if sign is not None:
             yield index, sign
+
+
+def _filled_out(columns: Matrix, place: int) -> Vector:
+    """A sparse column's values, with no more of its zeros than make them the majority."""
+    stored = columns.data[columns.indptr[place] : columns.indptr[place + 1]]
+    return np.append(stored, np.zeros(min(columns.shape[0] - stored.size, stored.size + 1)))
 
 
 def _other_unit(values: Vector, here: _Spread, there: _Spread, is_lone: bool) -> str | None:

@@ -1,15 +1,21 @@
 """`method = "auto"`. It reads only what all peers know alike, so they all choose the same."""
 
+import asyncio
+from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
+from peerd.collectives.group import Group
+from peerd.collectives.notes import Notes
 from peerd.config import SolverConfig
 from peerd.objectives.design import SPARSE_PRODUCT
 
-# docs/methods.md has the measurements behind these.
+# docs/benchmark.md has the measurements behind these.
 MOST_WEIGHTS = 1000
-_NEWTON_ROUNDS, _LBFGS_ROUNDS = 11, 70
-_ROUND_TRIP_S, _BYTE_S = 0.1, 8 / 10e6
+_NEWTON_ROUNDS, _LBFGS_ROUNDS = 10, 120
+_BYTE_S = 8 / 10e6
 _PRODUCT_S, _ENTRY_S, _SPARSE_ENTRY_S, _CUBE_S = 5e-11, 1e-9, 3e-9, 6e-10
+# Outside these, the links are not timed: Newton can lose half a second at most, or cannot win.
+_NEAREST_S, _FARTHEST_S = 0.005, 1.0
 
 
 class Profile(NamedTuple):
@@ -25,7 +31,12 @@ class Profile(NamedTuple):
     copies: int = 1  # the fits that share the messages
 
 
-def choose_method(solver: SolverConfig, profile: Profile, wants_lbfgs: bool) -> tuple[str, str]:
+async def choose_method(
+    solver: SolverConfig,
+    profile: Profile,
+    wants_lbfgs: bool,
+    round_trip_s: Callable[[], Awaitable[float]],
+) -> tuple[str, str]:
     """The method that is to run, and why if it was chosen here."""
     weights = f"{profile.dimension:,} weights"
     if solver.method != "auto":
@@ -42,14 +53,35 @@ def choose_method(solver: SolverConfig, profile: Profile, wants_lbfgs: bool) -> 
         return "lbfgs", f"the Hessian of {weights} would cost more than it saves"
     if not profile.is_penalised:
         return "newton", "with no penalty, only it shows that the coefficients have settled"
-    newton_s, lbfgs_s = predicted_seconds(profile)
-    if newton_s <= lbfgs_s:
+    if (even_s := break_even_s(profile)) < _NEAREST_S:
         return "newton", f"round trips are the main cost of {weights}"
-    return "lbfgs", f"the Hessian of {weights} over this many rows would cost more than it saves"
+    if even_s > _FARTHEST_S:
+        return (
+            "lbfgs",
+            f"the Hessian of {weights} over this many rows would cost more than it saves",
+        )
+    measured_s = await round_trip_s()
+    reason = (
+        f"a sum takes {1e3 * measured_s:.0f} ms on these links, and the Hessian of {weights} pays "
+        f"from {1e3 * even_s:.0f} ms on"
+    )
+    return "newton" if measured_s >= even_s else "lbfgs", reason
 
 
-def predicted_seconds(profile: Profile) -> tuple[float, float]:
-    """For `newton` and `lbfgs`, on a link of 10 Mbit/s with a round trip of 100 ms."""
+async def time_a_sum(group: Group) -> float:
+    """As the root times it, from its answer to one empty sum until it has the next."""
+    clock = asyncio.get_running_loop().time
+    await group.pool(Notes())
+    began = clock()
+
+    async def elapsed(_: Notes) -> float:
+        return clock() - began
+
+    return await group.conclude(Notes(), elapsed, float)
+
+
+def break_even_s(profile: Profile) -> float:
+    """The round trip at which both methods take equally long, on links of 10 Mbit/s."""
     size, _, rows, entries, outputs, *_ = profile
     is_sparse = entries < rows * (size / outputs - 1)
     gradient_s = entries * (_SPARSE_ENTRY_S * outputs if is_sparse else _ENTRY_S * outputs**0.5)
@@ -57,6 +89,5 @@ def predicted_seconds(profile: Profile) -> tuple[float, float]:
     if is_sparse and outputs == 1:
         products = min(products, SPARSE_PRODUCT * entries**2 / rows)
     hessian_s = products * _PRODUCT_S + size**3 * _CUBE_S + 0.4 * size**2 * _BYTE_S
-    hessian_s *= profile.copies
-    round_s = _ROUND_TRIP_S + profile.copies * gradient_s
-    return _NEWTON_ROUNDS * (round_s + hessian_s), _LBFGS_ROUNDS * round_s
+    spared = _LBFGS_ROUNDS - _NEWTON_ROUNDS
+    return profile.copies * (_NEWTON_ROUNDS * hessian_s / spared - gradient_s)

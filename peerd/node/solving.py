@@ -7,7 +7,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from peerd.algorithm.choice import Profile, choose_method
+from peerd.algorithm.choice import Profile, choose_method, time_a_sum
 from peerd.algorithm.loop import descend
 from peerd.algorithm.methods import METHODS, choose_settings, error_bounds, warnings
 from peerd.algorithm.run import FIXED_STEP, Compute, Ending, Progress, Round, Run, Settings
@@ -67,7 +67,7 @@ class Solving:
         profile = Profile(shape.dimension, shape.has_hessian)
         if table is not None and terms is not None:
             profile = table.profile(terms)
-        settings = self._settings(profile, shape, wants_lbfgs)
+        settings = await self._settings(profile, shape, wants_lbfgs)
         if progress is None:
             start = shape.start
             progress = Progress(np.zeros(shape.dimension) if not start else from_bytes(start[1]))
@@ -91,8 +91,10 @@ class Solving:
         )
         return shape if is_known else await agree_on_shape(self.group, shape)
 
-    def _settings(self, profile: Profile, shape: Shape, wants_lbfgs: bool) -> Settings:
-        method, reason = choose_method(self.solver, profile, wants_lbfgs)
+    async def _settings(self, profile: Profile, shape: Shape, wants_lbfgs: bool) -> Settings:
+        method, reason = await choose_method(
+            self.solver, profile, wants_lbfgs, lambda: time_a_sum(self.group)
+        )
         self.log.info(f"method: {method}" + (f", since {reason}" if reason else ""), milestone=True)
         if method == "newton" and not profile.has_hessian:
             raise InputError("method 'newton' needs `hessian(x)` on every peer's objective")

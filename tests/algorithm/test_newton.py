@@ -205,6 +205,17 @@ def test_what_auto_picks(width, problem, solver, method, caplog):
     assert ("checked for separation" in str(run.result.warnings)) == bool(problem)
 
 
+@pytest.mark.parametrize(("latency_s", "method"), [(0.001, "lbfgs"), (0.05, "newton")])
+@pytest.mark.parametrize("keys", [False, True])
+def test_auto_times_the_links_where_they_decide(latency_s, method, keys, caplog):
+    X = np.random.default_rng(0).normal(size=(20, 600))
+    shards, weather = [(X, np.arange(20) % 2)] * 3, Weather(latency_s=latency_s)
+    with caplog.at_level("INFO"):
+        run = Swarm(shards, {}, {"max_iterations": 0}, weather=weather, keys=keys).run()
+    assert {result.method for result in run.outcomes.values()} == {method}
+    assert f"a sum takes {2000 * latency_s:.0f} ms" in caplog.text
+
+
 def test_a_result_of_newton_is_not_given_to_one_who_names_lbfgs():
     X, y = correlated(5)
     first = Swarm(skewed(X, y), {}).run()

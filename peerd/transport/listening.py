@@ -9,7 +9,7 @@ import zmq
 
 from peerd.config import Address
 from peerd.errors import InputError
-from peerd.transport import echo, reactor
+from peerd.transport import echo
 from peerd.transport.keys import Keys
 from peerd.transport.links import Channel
 from peerd.transport.reactor import Reactor, Socket
@@ -51,12 +51,10 @@ class Listening:
 
     def publish(self, peer: int, frame: bytes) -> int:
         frame = self._topics[peer] + frame
-        self._publisher.send(frame, _NOBLOCK)  # dropped if there is no room
+        self._sockets.send(self._publisher, frame)  # dropped if there is no room
         return len(frame)
 
     def subscribed(self, peer: int) -> bool:
-        while reactor.readable(self._publisher):  # sending may have swallowed the signal
-            self._read_subscription()
         return peer in self._subscribers
 
     def close(self, linger_ms: int) -> None:

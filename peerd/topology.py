@@ -10,6 +10,8 @@ Edge = tuple[int, int]
 
 # On a mesh any tree is possible. A wider one is shallower, but loads its inner peers more.
 MESH_FAN_OUT = 4
+# A larger mesh begins on its `backbone`.
+LARGEST_FULL_MESH = 32
 
 TOPOLOGIES: dict[str, Callable[[Sequence[int]], Iterable[Edge]]] = {
     "mesh": lambda ids: itertools.combinations(ids, 2),
@@ -95,6 +97,14 @@ class Graph:
             return None
         kept = {peer: others for peer, others in rest.neighbours.items() if peer in reached}
         return Graph(kept, self.relays.intersection(reached))
+
+    def backbone(self) -> "Graph":
+        """Of a large mesh: its tree, and a ring for detours. A peer has at most 7 neighbours."""
+        if len(self.neighbours) <= LARGEST_FULL_MESH or not self.is_complete:
+            return self
+        tree = self.spanning_tree()
+        edges = [*tree.edges(), *TOPOLOGIES["ring"](list(tree.parents))]
+        return Graph(Graph.connecting(self.peers, edges).neighbours, self.relays)
 
     def parts(self) -> list[list[int]]:
         parts, left = [], set(self.neighbours)

@@ -43,6 +43,21 @@ class Liveness:
         self._redial_s: dict[int, float] = {}
         self._shunned: dict[int, int | None] = {}  # left behind blocked, with their incarnations
 
+    def widen(self, graph: Graph, added: Collection[int]) -> None:
+        """The `added` peers have become neighbours."""
+        self.outages.widen(graph)
+        for peer in added:
+            self._healthy_at[peer] = self._redialled_at[peer] = self._clock()
+            self._links.redial(peer)
+
+    def has_lost_someone(self, dead_edges: Collection[Edge]) -> bool:
+        """Whether a needed neighbour has been silent for half the timeout."""
+        since = self._clock() - self._timeout_s / 2
+        return any(
+            link.heard_at < since and edge(self._me, peer) not in dead_edges
+            for peer, link in self._neighbours.items()
+        )
+
     def tick(self) -> None:
         now = self._clock()
         # While this process was paused it heard nothing, through no fault of the others.

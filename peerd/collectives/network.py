@@ -5,6 +5,9 @@ that sees a neighbour restart, or an edge stay dead, proposes a greater view. Be
 and each peer abandons its epoch and starts the next from the greeting. A relay that the view's
 dead edges cut off is no member of the epoch, and waits for a view that takes it back.
 
+A large mesh connects along its backbone only, since a beat to every peer would be most of a small
+model's bytes. A view widens it to all edges, for a long vector's slices or to reach a lost peer.
+
 A neighbour counts as met once its beat quotes this process's incarnation. A stray or replayed
 frame cannot do that, so it can neither start an epoch nor end the run.
 """
@@ -20,6 +23,7 @@ from peerd import limits
 from peerd.collectives.group import Group
 from peerd.collectives.link import Link
 from peerd.collectives.liveness import Liveness
+from peerd.collectives.slices import slice_count
 from peerd.collectives.standing import NO_PROBLEM, Standing
 from peerd.errors import InputError, PeerdError, PeerLostError, error_for
 from peerd.log import Logger
@@ -56,19 +60,18 @@ class Network:
         self.has_result = False
         self.confirmed = False  # every peer was heard from, here or by one that has said so
         self.standing = Standing(timeout_s, graph.relays)
-        self._me, self._graph, self._links, self._log = me, graph, links, log
-        self._incarnation, self._reroute = incarnation, reroute
-        self._members = graph  # of this epoch, and the edges that it may use
+        self._me, self._whole, self._links, self._log = me, graph, links, log
+        # `paper` needs every edge, and so cannot reroute either.
+        self._graph = self._narrow = graph.backbone() if reroute else graph
+        self._incarnation, self._reroute, self._timeout_s = incarnation, reroute, timeout_s
+        self._members = self._graph  # of this epoch, and the edges that it may use
         self._roster = (
             _checksum([graph.peers, sorted(graph.relays)]),
             _checksum(list(graph.neighbours.values())),
         )
         self._loop = asyncio.get_running_loop()
-        self._neighbours = {
-            peer: Link(me, peer, incarnation, links, self._status, self.bytes_sent, timeout_s)
-            for peer in graph.neighbours[me]
-        }
-        self.liveness = Liveness(me, graph, self._neighbours, links, addresses, timeout_s)
+        self._neighbours = {peer: self._link(peer) for peer in self._graph.neighbours[me]}
+        self.liveness = Liveness(me, self._graph, self._neighbours, links, addresses, timeout_s)
         self._changed = asyncio.Event()
         self._epoch: asyncio.Task[None] | None = None
         self._farewell: wire.Farewell | None = None  # what this peer tells the others
@@ -76,7 +79,7 @@ class Network:
         self._released = False
         self._timer = self._loop.call_soon(self._tick)
         self._noticed_at = self._loop.time() + links.notice_s
-        links.listen(self)
+        links.listen(self, self._neighbours)
 
     async def run(self, live: Callable[[], Coroutine[Any, Any, None]]) -> None:
         """Call `live` anew in each epoch until it returns, or the result here is to be given."""
@@ -98,6 +101,12 @@ class Network:
         needed = graph.neighbours[self._me]
         await self._until(lambda: all(self._neighbours[p].tag is not None for p in needed))
         return Group(self._me, self.view.number, graph, self._neighbours)
+
+    async def make_room(self, size: Callable[[], int]) -> None:
+        """Begin a wide epoch instead of this one, if vectors of this size would have slices."""
+        if self._graph is not self._whole and slice_count(self._whole, size()):
+            self._propose(frozenset(self.view.dead_edges), wide=True)
+            await asyncio.Future()
 
     def on_greeted(self, problem: int) -> None:
         self.greeted = self.confirmed = True
@@ -128,7 +137,7 @@ class Network:
         self._timer.cancel()
 
     def on_connected(self, peer: int, channel: Channel) -> None:
-        if channel is Channel.RELIABLE:
+        if channel is Channel.RELIABLE and peer in self._neighbours:
             self._neighbours[peer].beat(answer=True)
         self._changed.set()
 
@@ -181,7 +190,8 @@ class Network:
         if link is None:
             if status is not None:  # we never answer it, so it cannot quote us
                 self._disagrees(beat, status)
-            return "foreign"
+            # It may be in a wide view, which has yet to come here along the backbone.
+            return "stale" if beat.sender in self._whole.neighbours[self._me] else "foreign"
         if self._farewell is not None and link.incarnation not in (None, beat.incarnation):
             return "stale"  # a process of the next run must not hear how this one ended
         is_new, link.heard = link.heard != beat.incarnation, beat.incarnation
@@ -192,7 +202,7 @@ class Network:
         if self._disagrees(beat, status) or status is None:
             return "foreign"
         if status.view > self.view:
-            if self._graph.core(status.view.dead_edges) is None:
+            if self._in_view(status.view).core(status.view.dead_edges) is None:
                 return "malformed"
             self._adopt(status.view)
         if link.incarnation != beat.incarnation:
@@ -277,10 +287,29 @@ class Network:
         if self._epoch is not None:
             self._epoch.cancel()
 
-    def _propose(self, dead_edges: frozenset[Edge]) -> None:
-        self._adopt(wire.View(self.view.number + 1, self._incarnation, tuple(sorted(dead_edges))))
+    def _link(self, peer: int) -> Link:
+        known = self._incarnation, self._links, self._status, self.bytes_sent, self._timeout_s
+        return Link(self._me, peer, *known)
+
+    def _in_view(self, view: wire.View) -> Graph:
+        return self._whole if view.wide else self._narrow
+
+    def _propose(self, dead_edges: frozenset[Edge], *, wide: bool = False) -> None:
+        wide |= self._graph is not self._narrow
+        dead = tuple(sorted(dead_edges))
+        self._adopt(wire.View(self.view.number + 1, self._incarnation, dead, wide))
+
+    def _widen(self) -> None:
+        self._graph = self._whole
+        added = [p for p in self._whole.neighbours[self._me] if p not in self._neighbours]
+        self._neighbours |= {peer: self._link(peer) for peer in added}
+        self.liveness.widen(self._whole, added)
 
     def _adopt(self, view: wire.View) -> None:
+        if view.wide and self._graph is not self._whole:
+            self._widen()
+        elif not view.wide and self._graph is not self._narrow:  # proposed before it heard of ours
+            view = wire.View(view.number + 1, self._incarnation, view.dead_edges, True)
         members = self._graph.core(view.dead_edges)
         assert members is not None
         for relay in sorted(self._members.relays - members.relays - {self._me}):
@@ -314,6 +343,8 @@ class Network:
             self._propose(detour)
 
     def _review(self) -> None:
+        if self._graph is not self._whole and self.liveness.has_lost_someone(self.view.dead_edges):
+            self._propose(frozenset(self.view.dead_edges), wide=True)
         self._seek_detour()
         # A relay that is left out has nothing to go on with, so it misses all who are silent.
         avoided = () if self._me in self._absent_relays() else self.view.dead_edges

@@ -25,6 +25,9 @@ class Outages:
     def reports(self) -> tuple[Report, ...]:
         return tuple(self._reports.values())
 
+    def widen(self, graph: Graph) -> None:
+        self._graph, self._core, self._edges, self._stale = graph, graph, frozenset(), True
+
     def observe(self, silent: list[int]) -> None:
         """Take this peer's own view. Naming itself means that there are too many to list."""
         listed = tuple(silent[: limits.MAX_REPORTED_SILENT])

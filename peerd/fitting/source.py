@@ -49,6 +49,10 @@ class Source(ABC):
         """Warnings about this site's data, beside what the peers agreed on."""
         return []
 
+    def dimension(self, merged: Description | None) -> int:
+        """About how many weights there will be, or 0 if this peer cannot tell."""
+        return 0
+
     async def agree(
         self, merged: Description | None, group: Group, compute: Compute
     ) -> Terms | None:
@@ -81,7 +85,11 @@ class ObjectiveSource(Source):
         self._kind, self._make = kind, functools.cache(make)
 
     def load(self) -> None:
-        self.fingerprint = self._make()[1]
+        objective, self.fingerprint = self._make()
+        self._dimension = objective.dimension
+
+    def dimension(self, merged: Description | None) -> int:
+        return self._dimension
 
     def objective(self, terms: Terms | None) -> Objective:
         return self._make()[0]

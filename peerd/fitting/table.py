@@ -91,6 +91,11 @@ class TableSource(Source):
     def table(self, terms: Terms | None) -> "TableSource":
         return self
 
+    def dimension(self, merged: Description | None) -> int:
+        assert merged is not None
+        schema = settle(merged)
+        return schema.width * max(len(schema.classes or ()) - 1, 1) * self.problem.copies
+
     async def agree(self, merged: Description | None, group: Group, compute: Compute) -> Terms:
         assert merged is not None
         schema = settle(merged)

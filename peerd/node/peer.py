@@ -122,6 +122,7 @@ class Peer:
         elif snapshot is not None and snapshot.ending is not None:
             await self._finish(snapshot)
         else:
+            await self.network.make_room(lambda: self._source.dimension(hello.description))
             if self.ledger.phase != "solve":
                 self.ledger.enter("solve")
             self._log.info(self._masks_line(), milestone=True)

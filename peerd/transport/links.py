@@ -4,6 +4,7 @@ Links promise little: a frame may be lost, repeated, delayed or overtaken, on ei
 """
 
 import enum
+from collections.abc import Iterable
 from typing import NamedTuple, Protocol
 
 from peerd.errors import InputError
@@ -46,7 +47,8 @@ class Listener(Protocol):
 class Links(Protocol):
     notice_s: float  # whoever was dialling before `listen` has got through this long after it
 
-    def listen(self, listener: Listener) -> None: ...
+    def listen(self, listener: Listener, first: Iterable[int] | None = None) -> None:
+        """Dial the `first` neighbours, or all. The others wait for `redial`."""
 
     def send(self, peer: int, channel: Channel, frame: bytes) -> int:
         """Return the number of bytes queued: 0 if there is no connection, or no room."""

@@ -84,11 +84,11 @@ class SocketLinks:
             self._reactor.close()
             raise
 
-    def listen(self, listener: Listener) -> None:
+    def listen(self, listener: Listener, first: Iterable[int] | None = None) -> None:
         self._listener = listener
         if self._ports is not None:
             self._ports.serve(self)
-        for peer in self._neighbours:
+        for peer in self._neighbours if first is None else first:
             self.redial(peer)
 
     def send(self, peer: int, channel: Channel, frame: bytes) -> int:
@@ -210,7 +210,7 @@ class SocketLinks:
             peer,
             targets,
             self._keys,
-            knock_ms=min(max(_KNOCK_MS, 10 * len(self._neighbours)), 500),
+            knock_ms=min(max(_KNOCK_MS, 10 * len(self._dialling)), 500),
             on_frame=functools.partial(self._on_outbound, peer),
             on_handshake=functools.partial(
                 self._on_handshake, peer, targets[Channel.RELIABLE], attempt

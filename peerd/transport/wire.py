@@ -17,6 +17,7 @@ VERSION = 2
 _BEAT, _CHUNK = 0, 1
 
 Count = Annotated[int, Meta(ge=0, le=2**62)]
+_Data = Annotated[bytes, Meta(max_length=limits.CHUNK_BYTES)]
 
 
 class MalformedError(ValueError):
@@ -31,7 +32,7 @@ class Chunk(NamedTuple):
     sequence: Count
     ack: Count  # how many chunks the sender has received
     last: bool  # of its message
-    data: Annotated[bytes, Meta(max_length=limits.CHUNK_BYTES)]
+    data: _Data
 
 
 class Beat(NamedTuple):
@@ -51,6 +52,7 @@ class View(NamedTuple):
     number: Count = 0
     proposer: Count = 0
     dead_edges: tuple[tuple[Count, Count], ...] = ()
+    wide: bool = False  # whether a large mesh uses all of its edges
 
 
 class Report(NamedTuple):
@@ -94,7 +96,7 @@ class Status(NamedTuple):
 def encode_chunk(
     sender: int, tag: int, sequence: int, ack: int, last: bool, data: bytes | memoryview
 ) -> bytes:
-    return _pack((VERSION, _CHUNK, sender, tag, sequence, ack, last, data))
+    return msgspec.msgpack.encode((VERSION, _CHUNK, sender, tag, sequence, ack, last, data))
 
 
 def encode_beat(sender: int, receiver: int, incarnation: int, heard: int, status: Status) -> bytes:
@@ -103,12 +105,12 @@ def encode_beat(sender: int, receiver: int, incarnation: int, heard: int, status
 
 def decode(frame: bytes) -> Chunk | Beat:
     try:
+        if frame.startswith(_CHUNK_HEAD):  # nearly every frame, so in one typed pass
+            return Chunk(*_CHUNK_FRAME.decode(frame)[2:])
         version, kind, *fields = _unpack(frame)
         if kind == _BEAT:
             return msgspec.convert([version, *fields], Beat, builtin_types=(bytes,))
-        if kind == _CHUNK and version == VERSION:
-            return msgspec.convert(fields, Chunk, builtin_types=(bytes,))
-    except (ValueError, TypeError, msgspec.ValidationError) as error:
+    except (ValueError, TypeError, msgspec.DecodeError) as error:
         raise MalformedError(str(error)) from error
     raise MalformedError("unknown kind or version")
 
@@ -122,6 +124,8 @@ def decode_status(beat: Beat) -> Status:
 
 
 _STATUS = msgspec.msgpack.Decoder(Status)
+_CHUNK_FRAME = msgspec.msgpack.Decoder(tuple[int, int, Count, Count, Count, Count, bool, _Data])
+_CHUNK_HEAD = bytes([0x90 + 8, VERSION, _CHUNK])  # of an array of 8
 
 
 def _pack(fields: tuple[Any, ...]) -> bytes:

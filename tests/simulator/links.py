@@ -123,14 +123,18 @@ class MemoryLinks:
     def alive(self):
         return self._wires.ends.get(self._me) is self
 
-    def listen(self, listener):
+    def listen(self, listener, first):
         self.listener, self._wires.ends[self._me] = listener, self
-        for peer in self._neighbours:
-            if peer in self._wires.ends and self._dials(peer):
-                listener.on_connected(peer, Channel.RELIABLE)
-            elif peer in self._wires.ends and self._me not in self._wires.closed:
-                other = self._wires.ends[peer].listener  # it has been knocking
-                asyncio.get_running_loop().call_soon(other.on_connected, self._me, Channel.RELIABLE)
+        self._known = set(first)
+        for peer in first:
+            self._meet(peer)
+
+    def _meet(self, peer):
+        if peer in self._wires.ends and self._dials(peer):
+            self.listener.on_connected(peer, Channel.RELIABLE)
+        elif peer in self._wires.ends and self._me not in self._wires.closed:
+            other = self._wires.ends[peer].listener  # it has been knocking
+            asyncio.get_running_loop().call_soon(other.on_connected, self._me, Channel.RELIABLE)
 
     def _dials(self, peer):
         return peer not in self._wires.closed
@@ -158,6 +162,9 @@ class MemoryLinks:
         )
 
     def redial(self, peer):
+        if peer not in self._known:
+            self._known.add(peer)
+            asyncio.get_running_loop().call_soon(self._meet, peer)
         if not self._dials(peer):
             return
         lanes = {(self._me, peer, Channel.RELIABLE)}

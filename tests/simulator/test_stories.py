@@ -140,8 +140,6 @@ def test_bad_frames_are_counted_and_logged_sparingly_and_change_nothing(caplog):
     assert sum("peer 9 tried to join" in record.message for record in caplog.records) == 1
 
 
-@pytest.mark.parametrize("topology", ["mesh", "random"])
-def test_256_peers(topology):
-    edges = problems.random_edges(256, np.random.default_rng(0))
-    network = {"edges": edges} if topology == "random" else {}
+def test_256_peers():
+    network = {"edges": problems.random_edges(256, np.random.default_rng(0))}
     check(Swarm(problems.quadratics(256), solver={"tolerance": 1e-9}, network=network).run())

@@ -6,30 +6,18 @@ until the last one has closed its sockets.
 
 import argparse
 import contextlib
-import json
-import os
 import statistics
 import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
+from benchmark.standby import Standby
 from benchmark.testbed import Link, Testbed
 
 from peerd.cli.template import toml_table
 from peerd.transport.keys import create_key
 
-PEER = """
-import json, sys, peerd
-table = [[0.0], [1.0], [2.0], [3.0]], [0, 1, 0, 1]
-peerd.run_swarm([table, table])  # loads all that a run needs
-print(flush=True)
-for line in sys.stdin:
-    result = peerd.run_peer(line.strip(), int(sys.argv[1]))
-    print(json.dumps([result.status, result.rounds]), flush=True)
-"""
 OPEN, WALLED = 7100, 7200
 # Of the relay's ports for the walled runs, the second is closed.
 RULES = f"type filter hook input priority 0; tcp dport {WALLED + 1} drop;"
@@ -63,15 +51,6 @@ def write_sites(folder: Path, peers: int) -> None:
         np.savetxt(folder / f"shard-{peer}.csv", rows, "%g", ",", header=header, comments="")
 
 
-def time_run(peers: list[subprocess.Popen], path: Path) -> tuple[float, int]:
-    began = time.perf_counter()
-    for peer in peers:
-        print(path, file=peer.stdin, flush=True)
-    ends = [json.loads(peer.stdout.readline()) for peer in peers]
-    assert all(status == "converged" for status, _ in ends), ends
-    return time.perf_counter() - began, ends[0][1]
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--round-trip-ms", type=int, default=50)
@@ -83,27 +62,14 @@ def main() -> None:
         nft = [*bed.inside(bed.hosts[0]), "nft", "-f", "-"]
         subprocess.run(nft, input=FILTER, text=True, check=True)
         write_sites(folder, len(bed.hosts))
-        peers = []
-        for number, host in enumerate(bed.hosts, 1):
-            peer = subprocess.Popen(
-                [*bed.inside(host), sys.executable, "-c", PEER, str(number)],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                text=True,
-                env=os.environ | {"OMP_NUM_THREADS": "1"},
-            )
-            peers.append(stack.enter_context(peer))
-            stack.callback(peer.kill)
-        for peer in peers:
-            peer.stdout.readline()
-
+        peers = stack.enter_context(Standby(map(bed.inside, bed.hosts)))
         print(
             "| method | rounds | every port open | one port open | ratio |\n" + "| --- " * 5 + "|"
         )
         for method in ("newton", "lbfgs"):
             paths = write_files(folder, bed.addresses, method)
-            _, rounds = time_run(peers, paths["open"])  # fills the caches, ARP's too
-            pairs = [[time_run(peers, p)[0] for p in paths.values()] for _ in range(args.pairs)]
+            _, rounds = peers.run(paths["open"])  # fills the caches, ARP's too
+            pairs = [[peers.run(p)[0] for p in paths.values()] for _ in range(args.pairs)]
             plain, walled = map(statistics.median, zip(*pairs, strict=True))
             ratio = statistics.median(b / a for a, b in pairs)
             print(f"| `{method}` | {rounds} | {plain:.2f} s | {walled:.2f} s | {ratio:.2f} |")

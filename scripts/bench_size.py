@@ -14,7 +14,8 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import numpy as np
 from benchmark.workloads import Workload, sparse_rows, write_shards
 
-from peerd.codecs import DifferenceCodec, Rotation
+from peerd.codecs import DifferenceCodec, EvenSteps, Rotation
+from peerd.codecs.rotation import NoRotation
 from tests.support.processes import Site
 
 MEMORY = 10
@@ -36,17 +37,20 @@ class Diagonal:
 """
 
 
-def codec(n: int) -> str:
-    rotation, rng = Rotation(n, b"seed"), np.random.default_rng(0)
-    sender, receiver = DifferenceCodec(rotation.size, 4), DifferenceCodec(rotation.size)
+def codec(n: int, masked: bool) -> str:
+    """What `lbfgs` does to a long vector, which it rotates only under masks."""
+    rotation, rng = (Rotation if masked else NoRotation)(n, b"seed"), np.random.default_rng(0)
+    sender, receiver = (
+        DifferenceCodec(rotation.size, 4, lean=True, quantizer=EvenSteps()) for _ in range(2)
+    )
 
     def once(vector: np.ndarray) -> list[float]:
         marks = [time.perf_counter()]
         rotated = rotation.forward(vector)
         marks.append(time.perf_counter())
-        decoded = receiver.decode(sender.encode(rotated)[0]).copy()
+        decoded = receiver.decode(sender.encode(rotated)[0])
         marks.append(time.perf_counter())
-        rotation.backward(decoded)
+        rotation.backward(decoded.copy() if masked else decoded)
         marks.append(time.perf_counter())
         vector.astype(np.float16).astype(np.float64)
         forward, coding, backward, cast = np.diff([*marks, time.perf_counter()])
@@ -54,7 +58,8 @@ def codec(n: int) -> str:
 
     coding, whole, cast = np.median([once(rng.normal(size=n)) for _ in range(25)], 0) / n * 1e9
     return (
-        f"codec, n = {n:,}: {coding:.0f} ns a coordinate; {whole:.0f} ns with both rotations, "
+        f"codec, n = {n:,}: {coding:.0f} ns a coordinate; {whole:.0f} ns with "
+        f"{'both rotations' if masked else 'its copy of the gradient'}, "
         f"{whole / cast:.1f} times a cast to float16 and back"
     )
 
@@ -110,8 +115,8 @@ def main() -> None:
             )
         for tenths in (1, 10):
             print(sparse(site, 20_000 * tenths, 100_000 * tenths), flush=True)
-    for n in (1_000_000, 1_000_003):
-        print(codec(n))
+    for n, masked in ((1_000_000, False), (1_000_000, True), (1_000_003, True)):
+        print(codec(n, masked))
 
 
 if __name__ == "__main__":

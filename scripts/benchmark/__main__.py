@@ -21,14 +21,16 @@ def measure(case: Case, folder: Path) -> Record:
     write_shards(workload, case.peers, data)
     rivals: dict[str, list[Record]] = {str(rival): [] for rival in case.rivals}
     ours, running = [], list(case.rivals)
-    with Testbed(case.peers, case.link) as bed:
+    with Testbed(case.peers + case.relay, case.link) as bed:
         for _ in range(case.pairs):
-            ours.append(run_peerd(bed, workload, data, dict(case.solver), case.encrypted))
+            ours.append(run_peerd(bed, workload, data, dict(case.solver), case.privacy, case.relay))
             for rival in running:
-                rivals[str(rival)].append(run_rival(bed, workload, data, rival, ours[-1]))
+                rivals[str(rival)].append(
+                    run_rival(bed, case.peers, workload, data, rival, ours[-1])
+                )
             arrived = [rival for rival in running if rivals[str(rival)][-1]["reached"]]
             arrived.sort(key=lambda rival: rivals[str(rival)][0]["seconds"])
-            running = arrived[: case.finalists]
+            running = arrived[:1]
     return {"peerd": ours, "rivals": rivals}
 
 

@@ -5,34 +5,35 @@ from typing import Any, NamedTuple
 from contenders import Rival
 from testbed import Link
 
-GLOO, MPI = Rival("gloo", "float32", 30), Rival("mpi", "float32", 30)
-FLOAT64 = Rival("gloo", "float64", 30), Rival("mpi", "float64", 30)
-# A long memory takes fewer rounds, which wins on slow links; a short one takes less arithmetic.
-LONG = Rival("gloo", "float32", 100), Rival("mpi", "float32", 100)
-SHORT = Rival("gloo", "float32", 10), Rival("mpi", "float32", 10)
-DESCENT = Rival("gloo", "float32", 0), Rival("mpi", "float32", 0)
 
-BOTH = GLOO, MPI
-ALL = *LONG, *BOTH, *SHORT, *FLOAT64
-FAR = Link(10, 50)
+def lbfgs(*memories: int, library: str = "mpi", dtype: str = "float32") -> tuple[Rival, ...]:
+    """A long memory takes fewer rounds, which wins on slow links; a short one less arithmetic."""
+    return tuple(Rival(library, dtype, "lbfgs", memory) for memory in memories)
+
+
+NEWTON = Rival("mpi", "float32", "newton"), Rival("mpi", "float64", "newton")
+DESCENT = (Rival("mpi", "float32", "gd"),)
+LONG, GLOO = lbfgs(100), lbfgs(100, library="gloo")
+ALL = *lbfgs(100, 30, 10), *GLOO, *lbfgs(30, dtype="float64")
+FAR, FARTHER = Link(10, 50), Link(10, 200)
 
 
 class Case(NamedTuple):
-    """Every rival runs once; the `finalists` go on beside peerd until there are `pairs`."""
+    """Every rival runs once; the fastest goes on beside peerd until there are `pairs`."""
 
     workload: str
     peers: int
     link: Link
     rivals: tuple[Rival, ...] = LONG
     solver: tuple[tuple[str, Any], ...] = ()
-    encrypted: bool = False
+    privacy: str = ""  # or "encrypted", or "masked"
+    relay: bool = False  # the sites only dial it, while the rivals keep their mesh
     pairs: int = 3
-    finalists: int = 1
 
     @property
     def variant(self) -> str:
         settings = [f"{key}={value}" for key, value in self.solver if key in ("method", "bits")]
-        return " ".join(settings + ["encrypted"] * self.encrypted)
+        return " ".join([*settings, *["relay"] * self.relay, self.privacy]).strip()
 
     def __str__(self) -> str:
         return f"{self.workload}, {self.peers} peers, {self.link} {self.variant}".strip()
@@ -40,25 +41,42 @@ class Case(NamedTuple):
 
 _STEPS = ("tolerance", 0), ("max_iterations", 300)
 
+_LBFGS, _NEWTON = (("method", "lbfgs"),), (("method", "newton"),)
+
 CASES = [
+    *(Case("small", 4, Link(rate), (*NEWTON, *LONG), pairs=5) for rate in (2, 10)),
+    *(Case("small", 4, Link(rate), NEWTON, pairs=5) for rate in (100, None)),
+    *(Case("small", 4, link, NEWTON) for link in (FAR, FARTHER)),
+    Case("small", 4, FAR, NEWTON, relay=True),
+    *(Case("small", 16, Link(rate), NEWTON[:1]) for rate in (10, None)),
+    Case("parity", 4, Link(2)),
+    *(Case("parity", 4, Link(rate), (*NEWTON, *lbfgs(100, 30))) for rate in (10, None)),
+    *(Case("parity", 4, link, (NEWTON[0], *LONG), pairs=1) for link in (FAR, FARTHER)),
     Case("mnist", 4, Link(2)),
-    *(Case("mnist", 4, Link(rate), ALL, pairs=5, finalists=2) for rate in (10, 100)),
-    Case("mnist", 4, Link(), ALL, pairs=9, finalists=3),
-    Case("mnist", 4, FAR),
-    Case("mnist", 16, Link(2)),
-    Case("mnist", 16, Link(10), (*LONG, *BOTH)),
-    *(Case("mnist", 16, Link(rate), (*BOTH, LONG[1], SHORT[1])) for rate in (100, None)),
+    Case("mnist", 4, Link(10), ALL),
+    Case("mnist", 4, Link(100), lbfgs(100, 30)),
+    Case("mnist", 4, Link(), (*lbfgs(100, 30), *GLOO), pairs=5),
+    *(Case("mnist", 4, link, pairs=1) for link in (FAR, FARTHER)),
+    Case("mnist", 4, FAR, relay=True, pairs=1),
+    Case("mnist", 16, Link(2), pairs=1),
+    *(Case("mnist", 16, Link(rate), lbfgs(100, 30)) for rate in (10, None)),
+    Case("large", 4, Link(10), lbfgs(10), pairs=1),
     *(
-        Case("small", 4, Link(rate), (*LONG, MPI, SHORT[1]), pairs=5, finalists=2)
-        for rate in (2, 10, 100, None)
+        Case("large", 4, Link(r), (*lbfgs(10), *lbfgs(10, library="gloo")), pairs=1)
+        for r in (100, None)
     ),
-    Case("small", 4, FAR),
-    Case("small", 16, Link(10), (*BOTH, LONG[1])),
-    Case("large", 4, Link(10), SHORT[1:], pairs=1),
-    *(Case("large", 4, Link(rate), (*SHORT, MPI)) for rate in (100, None)),
-    Case("large", 16, Link(100), SHORT[:1], pairs=1),
-    *(Case("mnist", 4, Link(10), (), (("bits", bits),)) for bits in (1, 2, 3, 5, 6, 7, 8)),
-    *(Case("mnist", 4, Link(rate), (), encrypted=True) for rate in (10, None)),
+    Case("small", 4, Link(10), lbfgs(100, 30), _LBFGS, pairs=5),
     Case("mnist", 4, Link(10), DESCENT, (("method", "gd"), *_STEPS), pairs=1),
     Case("mnist", 4, Link(10), DESCENT, (("method", "paper"), ("epsilon", 1e-3), *_STEPS), pairs=1),
+    # peerd alone: the method that `auto` passed over, other settings, and many peers.
+    Case("small", 4, FAR, (), _LBFGS, pairs=1),
+    Case("parity", 4, Link(10), (), _NEWTON, pairs=1),
+    Case("parity", 4, FAR, (), _LBFGS, pairs=1),
+    *(Case("mnist", 4, Link(10), (), (("bits", bits),), pairs=1) for bits in (1, 2, 3, 5, 6, 8)),
+    *(
+        Case(workload, 4, Link(10), (), privacy=privacy, pairs=1)
+        for workload in ("small", "mnist")
+        for privacy in ("encrypted", "masked")
+    ),
+    *(Case(workload, 128, Link(), (), pairs=1) for workload in ("small", "mnist")),
 ]

@@ -34,51 +34,64 @@ _ENVIRONMENT = {
 class Rival(NamedTuple):
     library: str
     dtype: str
-    memory: int  # of L-BFGS; 0 for gradient descent
+    method: str
+    memory: int = 0
 
     def __str__(self) -> str:
-        method = f"m={self.memory}" if self.memory else "gd"
+        method = {"lbfgs": f"m={self.memory}", "newton": "Newton", "gd": "gd"}[self.method]
         return f"{'Gloo' if self.library == 'gloo' else 'MPI'} {self.dtype} {method}"
 
 
 def run_peerd(
-    bed: Testbed, workload: Workload, data: Path, solver: Record, encrypted: bool = False
+    bed: Testbed, workload: Workload, data: Path, solver: Record, privacy: str, relay: bool
 ) -> Record:
+    """`privacy` is "", "encrypted" or "masked". A `relay` is the last host, which all dial."""
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         problem = {"data": f"{data}/shard-{{id}}.{workload.suffix}", "l2": workload.l2}
         text = toml_table("[problem]", problem | {"standardize": False})
-        text += toml_table("[solver]", {"method": "lbfgs", "tolerance": TOLERANCE} | solver)
-        text += toml_table("[network]", {"insecure": not encrypted})
+        text += toml_table("[solver]", {"tolerance": TOLERANCE} | solver)
+        text += toml_table("[network]", {"insecure": not privacy})
+        text += toml_table("[privacy]", {"masked": privacy == "masked"})
         commands = []
         for i, (host, address) in enumerate(zip(bed.hosts, bed.addresses, strict=True)):
-            key = {"public_key": create_key(folder / f"keys/peer-{i}.key")} if encrypted else {}
-            text += toml_table("[[peer]]", {"id": i, "address": f"{address}:7100", **key})
+            entry: Record = {"id": i, "relay": relay and host == bed.hosts[-1]}
+            if entry["relay"] or not relay:
+                entry["address"] = f"{address}:7100"
+            if privacy:
+                entry["public_key"] = create_key(folder / f"keys/peer-{i}.key")
+            text += toml_table("[[peer]]", entry)
             arguments = [f"--id={i}", f"--peers={folder}/peers.toml", f"--out={folder}"]
             commands.append([*bed.inside(host), sys.executable, "-m", "peerd", *arguments])
         (folder / "peers.toml").write_text(text)
-        sent = _measure(bed, commands)
+        sent = _measure(bed, len(bed.hosts) - relay, commands)
         results = [json.loads(path.read_text()) for path in folder.glob("peer-*/result.json")]
         model = np.load(folder / "peer-0" / "model.npz")
         # The last peer to load its data waits only for the greeting, which must count.
         spent = [result["seconds"] for result in results]
         greeted = min(each["wait"] + each["solve"] for each in spent)
         return {
-            **{name: results[0][name] for name in ("rounds", "syncs", "loss", "dimension")},
+            **{
+                name: results[0][name]
+                for name in ("method", "rounds", "syncs", "loss", "dimension")
+            },
             **sent,
             "seconds": max(greeted, *(each["solve"] for each in spent)),
+            "payload": float(np.mean([sum(r["bytes_sent"].values()) for r in results])),
             "columns": len(model["features"]),
             "classes": len(model["classes"]),
         }
 
 
-def run_rival(bed: Testbed, workload: Workload, data: Path, rival: Rival, goal: Record) -> Record:
+def run_rival(
+    bed: Testbed, sites: int, workload: Workload, data: Path, rival: Rival, goal: Record
+) -> Record:
     """Run to the loss of `goal`, a record of peerd's."""
     with tempfile.TemporaryDirectory() as scratch:
         commands = []
-        for rank, host in enumerate(bed.hosts):
+        for rank, host in enumerate(bed.hosts[:sites]):
             job = {name: goal[name] for name in ("loss", "columns", "classes")} | rival._asdict()
-            job |= {"rank": rank, "ranks": len(bed.hosts), "l2": workload.l2}
+            job |= {"rank": rank, "ranks": sites, "l2": workload.l2}
             job |= {"data": f"{data}/shard-{rank}.{workload.suffix}"}
             job |= {"store": f"{scratch}/store", "result": f"{scratch}/{rank}.json"}
             script = str(Path(__file__).with_name("rival.py"))
@@ -88,12 +101,12 @@ def run_rival(bed: Testbed, workload: Workload, data: Path, rival: Rival, goal: 
             launcher += ["-hosts", "127.0.0.1", "-localhost", "127.0.0.1"]
             ranks = [word for command in commands for word in (":", "-n", "1", *command)]
             commands = [[*bed.inside(bed.hub), *launcher, *ranks[1:]]]
-        sent = _measure(bed, commands)
+        sent = _measure(bed, sites, commands)
         results = [json.loads(path.read_text()) for path in Path(scratch).glob("*.json")]
         return results[0] | sent | {"seconds": max(result["seconds"] for result in results)}
 
 
-def _measure(bed: Testbed, commands: list[list[str]]) -> Record:
+def _measure(bed: Testbed, sites: int, commands: list[list[str]]) -> Record:
     before = bed.bytes_sent()
     with tempfile.TemporaryFile("w+") as log, contextlib.ExitStack() as stack:
         processes = []
@@ -106,5 +119,5 @@ def _measure(bed: Testbed, commands: list[list[str]]) -> Record:
         if any(process.wait(1800) for process in processes):
             log.seek(0)
             raise RuntimeError(f"a run failed:\n{log.read()[-3000:]}")
-    sent = np.subtract(bed.bytes_sent(), before)
+    sent = np.subtract(bed.bytes_sent(), before)[:sites]
     return {"bytes": float(sent.mean()), "most_bytes": int(sent.max())}

@@ -1,4 +1,4 @@
-"""What a run on a mesh should cost on the links, from its sizes alone."""
+"""What `lbfgs` should cost on the links of a small mesh, for a long vector, from sizes alone."""
 
 import math
 from typing import NamedTuple
@@ -9,7 +9,8 @@ from peerd.collectives.slices import slice_count
 from peerd.topology import MESH_FAN_OUT, TOPOLOGIES, Graph
 
 _SEGMENT, _PACKET = 1448, 66  # a TCP payload, and the headers around it or of an acknowledgement
-_HEADERS = 50  # peerd's and ZeroMQ's, in each message
+_HEADERS = 80  # peerd's, the code's and ZeroMQ's, in each message
+_BITS = 3.1
 _CONNECTIONS = 3300  # opening, greeting and closing, for each neighbour
 _BEAT = 200  # a second, for each neighbour
 
@@ -17,8 +18,6 @@ _BEAT = 200  # a second, for each neighbour
 class Cost(NamedTuple):
     bytes: float  # the mean for a peer
     link_s: float  # spent on the busiest links, with arithmetic taken to be free
-    ring_bytes: float  # the same two for a float32 ring all-reduce
-    ring_s: float
 
 
 def on_the_wire(payload: float) -> float:
@@ -32,17 +31,16 @@ def predict(dimension: int, peers: int, rounds: int, columns: int, link: Link) -
     rate, hop_s = link.mbit_s * 1e6 / 8, link.round_trip_ms / 2000
     ids = range(peers)
     slices = slice_count(Graph.connecting(ids, TOPOLOGIES["mesh"](ids)), dimension)
-    message = on_the_wire(dimension / 2 / (slices or 1) + _HEADERS)
+    message = on_the_wire(dimension * _BITS / 8 / (slices or 1) + _HEADERS)
     share, depth = 2 * (peers - 1) / peers, math.ceil(math.log(3 * peers + 1, MESH_FAN_OUT)) - 1
     fan_out = min(peers - 1, MESH_FAN_OUT)
     # An owner takes in, then sends out, a message for each other peer; a tree does so by levels.
     in_turn, hops = (2 * (peers - 1), 2) if slices else (2 * depth * fan_out, 2 * depth)
-    sums = rounds + 1 + 8  # the first has 8 bits, and the last is half of one with 64
+    sums = rounds + 1 + 2.5  # the first has 7 bits, and the last is half of one with 16
     statistics = on_the_wire(16 * columns)
     link_s = sums * in_turn * message / rate + (rounds + 6) * hops * hop_s
-    link_s += 2 * depth * fan_out * statistics / rate
+    link_s += in_turn * statistics / (slices or 1) / rate
     upkeep = (peers - 1) * (_CONNECTIONS + _BEAT * link_s)
     link_s /= 1 - (peers - 1) * _BEAT / rate
-    ring = rounds * 2 * (peers - 1) * on_the_wire(4 * dimension / peers)
     total = sums * share * (slices or 1) * message + share * statistics + upkeep
-    return Cost(total, link_s, ring, ring / rate + rounds * 2 * (peers - 1) * hop_s)
+    return Cost(total, link_s)

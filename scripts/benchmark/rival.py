@@ -1,4 +1,4 @@
-"""One rank of a rival: SciPy's L-BFGS, or gradient descent, over one all-reduce a round.
+"""One rank of a rival: SciPy's L-BFGS, Newton's method or gradient descent, over an all-reduce.
 
 It is given peerd's own objective and coordinates (centred columns, a weighted intercept, nothing
 sent for constant columns), which save it rounds and bytes. So the comparison is of the exchange.
@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 
 from peerd.families import FAMILIES, Response
@@ -85,25 +86,30 @@ def main(job: dict[str, Any]) -> None:
     objective = Linear(Design(X, scaling), loss, scaling, len(y) / rows)
     size, losses = objective.dimension, []
 
-    def pooled(x: np.ndarray) -> tuple[float, np.ndarray]:
+    def pooled(x: np.ndarray, extra: np.ndarray | tuple[()] = ()) -> tuple[float, np.ndarray]:
         loss, gradient = objective.value_and_gradient(x)
         # Each rank's loss travels in three slots of its own, so that float32 does not round it.
-        buffer = np.zeros(size + 3 * ranks, job["dtype"])
-        buffer[:size] = gradient
-        for slot in range(size + 3 * rank, size + 3 * rank + 3):
+        buffer = np.concatenate([np.zeros(3 * ranks), gradient, extra], dtype=job["dtype"])
+        for slot in range(3 * rank, 3 * rank + 3):
             buffer[slot] = loss
             loss -= float(buffer[slot])
         summed = all_reduce(buffer).astype(np.float64)
-        losses.append(float(summed[size:].sum()))
+        losses.append(float(summed[: 3 * ranks].sum()))
         if losses[-1] <= job["loss"] * (1 + 1e-14):
             raise Reached
-        return losses[-1], summed[:size]
+        return losses[-1], summed[3 * ranks :]
 
     x, reached = np.zeros(size), False
     try:
-        if job["memory"]:
+        if job["method"] == "lbfgs":
             options = {"maxcor": job["memory"], "ftol": 0, "gtol": 0, "maxfun": 1000}
             minimize(pooled, x, jac=True, method="L-BFGS-B", options=options)
+        elif job["method"] == "newton":  # the upper triangle, in the gradient's message
+            upper, hessian = np.triu(np.ones((size, size), bool)), np.zeros((size, size))
+            for _ in range(50):
+                summed = pooled(x, objective.curvature(x, None)[upper])[1]
+                hessian[upper] = summed[size:]
+                x -= cho_solve(cho_factor(hessian, check_finite=False), summed[:size])
         else:
             step = 1 / all_reduce(np.array([objective.smoothness]))[0]
             for _ in range(2000):

@@ -7,7 +7,6 @@ from statistics import median
 from cases import Case
 from contenders import Record
 from cost import predict
-from testbed import Link
 
 Results = dict[Case, Record]
 
@@ -21,7 +20,7 @@ def finishers(result: Record) -> dict[str, list[Record]]:
 
 
 def fastest(result: Record) -> tuple[str, list[Record]]:
-    """Of the finalists, which are those with the most runs."""
+    """In its first run, which is why it has the most runs."""
     return min(finishers(result).items(), key=lambda r: (-len(r[1]), middle(r[1], "seconds")))
 
 
@@ -32,19 +31,17 @@ def _table(header: str, rows: Iterable[Iterable[object]]) -> str:
 
 def _comparison(case: Case, result: Record) -> list[object]:
     ours, (name, theirs) = result["peerd"], fastest(result)
-    least = {
-        key: min(middle(runs, key) for runs in finishers(result).values())
-        for key in ("rounds", "bytes")
-    }
+    least = min(middle(runs, "bytes") for runs in finishers(result).values())
     speeds = [b["seconds"] / a["seconds"] for a, b in zip(ours, theirs, strict=True)]
     spread = f" ({min(speeds):.1f}–{max(speeds):.1f})" if len(speeds) > 1 else ""
     return [
         f"{case.workload} {case.variant}".strip(),
         case.peers,
         case.link,
-        f"{middle(ours, 'rounds'):.0f} / {least['rounds']:.0f}",
-        f"{middle(ours, 'bytes') / 1e6:.3f} / {least['bytes'] / 1e6:.3f}",
-        f"**{least['bytes'] / middle(ours, 'bytes'):.1f}**",
+        f"`{ours[0]['method']}`",
+        f"{middle(ours, 'rounds'):.0f} / {middle(theirs, 'rounds'):.0f}",
+        f"{middle(ours, 'bytes') / 1e6:.3f} / {least / 1e6:.3f}",
+        f"**{least / middle(ours, 'bytes'):.1f}**",
         f"{middle(ours, 'seconds'):.2f} / {middle(theirs, 'seconds'):.2f}",
         f"**{median(speeds):.2f}**{spread}",
         name,
@@ -55,8 +52,10 @@ def _run(name: str, runs: Sequence[Record]) -> list[object]:
     rounds, seconds = middle(runs, "rounds"), middle(runs, "seconds")
     return [
         name,
+        runs[0].get("method", ""),
         f"{rounds:.0f}",
         runs[0].get("syncs", ""),
+        f"{middle(runs, 'payload') / 1e6:.3f}" if "payload" in runs[0] else "",
         f"{middle(runs, 'bytes') / 1e6:.3f}",
         f"{seconds:.2f}",
     ]
@@ -74,46 +73,25 @@ def _modelled(case: Case, result: Record) -> list[object]:
     ]
 
 
-def _forecast(name: str, run: Record, peers: int) -> list[object]:
-    cost = predict(run["dimension"], peers, run["rounds"], run["columns"], Link(10))
-    return [
-        name,
-        peers,
-        f"{cost.bytes / 1e6:.1f}",
-        f"{cost.link_s:.0f}",
-        f"{cost.ring_bytes / 1e6:.1f}",
-        f"{cost.ring_s:.0f}",
-    ]
-
-
 def tables(results: Results) -> str:
     compared = {case: result for case, result in results.items() if finishers(result)}
     runs = []
     for case, result in results.items():
-        if (
-            not compared
-            or (case.workload, case.peers, case.link) == ("mnist", 4, Link(10))
-            or case.encrypted
-        ):
-            where = "" if case.link == Link(10) else f" ({case.link})"
-            runs.append(_run(f"peerd {case.variant or 'bits=4'}{where}", result["peerd"]))
-            runs += [_run(*rival) for rival in finishers(result).items() if not case.variant]
+        runs.append(_run(str(case), result["peerd"]))
+        runs += [_run(f"beside {name}", theirs) for name, theirs in finishers(result).items()]
     slow = {
-        case: r for case, r in compared.items() if not case.variant and case.link.mbit_s in (2, 10)
+        case: result
+        for case, result in compared.items()
+        if case.workload in ("mnist", "large") and not case.variant and case.link.mbit_s in (2, 10)
     }
-    samples = {case.workload: result["peerd"][0] for case, result in slow.items()}
     return "\n\n".join(
         [
             _table(
-                "model|peers|link|rounds|MB a peer|fewer bytes|seconds|faster|fastest rival",
+                "model|peers|link|method|rounds|MB a peer|fewer bytes|seconds|faster|fastest rival",
                 (_comparison(*item) for item in compared.items()),
             ),
-            _table("contender|rounds|syncs|MB a peer|seconds", runs),
+            _table("contender|method|rounds|syncs|MB of frames|MB on the link|seconds", runs),
             _table("case|MB a peer|seconds", (_modelled(*item) for item in slow.items())),
-            _table(
-                "model|peers|MB a peer|seconds|ring: MB a peer|ring: seconds",
-                (_forecast(*sample, peers) for sample in samples.items() for peers in (100, 1000)),
-            ),
         ]
     )
 
@@ -121,12 +99,14 @@ def tables(results: Results) -> str:
 def plot(results: Results, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(11, 3.8), layout="constrained")
-    for axes, peers in zip(figure.subplots(1, 2, sharey=True), (4, 16), strict=True):
+    figure = Figure(figsize=(11, 3.6), layout="constrained")
+    titles = {"small": "100 weights", "parity": "664 weights", "mnist": "7,850 weights"}
+    for axes, (workload, title) in zip(figure.subplots(1, 3), titles.items(), strict=True):
         shown = {
-            str(case.link).replace(", ", "\n"): result
+            str(case.link).replace(", ", "\n").replace(" Mbit/s", "\nMbit/s"): result
             for case, result in results.items()
-            if (case.workload, case.peers, case.variant) == ("mnist", peers, "")
+            if (case.workload, case.peers, case.variant) == (workload, 4, "")
+            and case.link.mbit_s != 100
             and finishers(result)
         }
         for offset, label, colour, pick in (
@@ -135,10 +115,11 @@ def plot(results: Results, path: Path) -> None:
         ):
             heights = [middle(pick(result), "seconds") for result in shown.values()]
             places = [i + offset for i in range(len(shown))]
-            axes.bar_label(axes.bar(places, heights, 0.4, label=label, color=colour), fmt="%.1f")
+            bars = axes.bar(places, heights, 0.4, label=label, color=colour)
+            axes.bar_label(bars, fmt="%.2g", fontsize=8)
         axes.set_xticks(range(len(shown)), list(shown))
-        axes.set_title(f"MNIST, {peers} peers")
+        axes.set_title(title)
         axes.spines[["top", "right"]].set_visible(False)
-    figure.axes[0].set_ylabel("seconds to the same loss")
+    figure.axes[0].set_ylabel("seconds to the same loss, 4 peers")
     figure.axes[0].legend(frameon=False)
     figure.savefig(path, dpi=90)

@@ -26,7 +26,7 @@ def _run(command: str) -> str:
 class Testbed(contextlib.ExitStack):
     def __init__(self, hosts: int, link: Link) -> None:
         super().__init__()
-        self.hub = f"peerd-bench-{os.getpid()}"
+        self.hub = f"peerd-bench-{os.getpid()}-{link.round_trip_ms}"
         self.hosts = [f"{self.hub}-{i}" for i in range(hosts)]
         self.addresses = [f"10.77.0.{i + 1}" for i in range(hosts)]
         try:
@@ -58,6 +58,8 @@ class Testbed(contextlib.ExitStack):
             _run(f"{hub} add port{i} up type veth peer name eth0 netns {host}")
             _run(f"ip -n {host} address add {address}/24 dev eth0")
             _run(f"ip -n {host} link set eth0 up")
+            # Linux's default, whatever this machine's is.
+            _run(f"ip -n {host} route replace 10.77.0.0/24 dev eth0 congctl cubic")
             if link.round_trip_ms:
                 _run(f"{hub} add name side{i} up type bridge")
                 _run(f"{hub} set near{i} up master side{i}")

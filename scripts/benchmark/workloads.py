@@ -22,6 +22,12 @@ def mnist() -> tuple[Any, Any]:
     return pixels / 255, labels
 
 
+def parity() -> tuple[Any, Any]:
+    """664 weights: MNIST's odd digits against its even ones."""
+    pixels, labels = mnist()
+    return pixels, labels % 2
+
+
 def small() -> tuple[Any, Any]:
     """100 weights: 99 correlated columns and an intercept."""
     rng = np.random.default_rng(0)
@@ -46,6 +52,7 @@ def sparse_rows(rows: int, columns: int, classes: int, per_row: int = 50) -> tup
 WORKLOADS = {
     "mnist": Workload(mnist, 2e-4),
     "small": Workload(small, 1e-3),
+    "parity": Workload(parity, 2e-4),
     # 10 free classes × 100,000
     "large": Workload(lambda: sparse_rows(40_000, 99_999, 11), 1e-5, "svm"),
 }

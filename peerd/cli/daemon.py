@@ -60,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--version", action="version", version=f"peerd {version('peerd')}")
     # How `peerd swarm` talks to its peers; not for users.
     add("--launched", action="store_true", help=argparse.SUPPRESS)
-    add("--split", action="store_true", help=argparse.SUPPRESS)
+    add("--split", type=int, nargs="*", help=argparse.SUPPRESS)
     add("--local-ports", help=argparse.SUPPRESS)
 
 

@@ -7,7 +7,7 @@ import os
 import signal
 import sys
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from peerd.cli.signals import on_stop_signal
@@ -28,8 +28,11 @@ def child_environment(peers: int) -> dict[str, str]:
     return dict.fromkeys(names, threads) | dict(os.environ)
 
 
-async def launch(arguments: Mapping[int, list[str]], on_event: OnEvent) -> int:
-    """Run a peer for each list of arguments; return the first exit code that is not 0."""
+async def launch(arguments: Mapping[int, list[str]], on_event: OnEvent, *, split: bool = False) -> int:
+    """Run a peer for each list of arguments; return the first exit code that is not 0.
+
+    With `split`, the first gets a pipe to each of the others, for their parts of one file.
+    """
     loop, environment = asyncio.get_running_loop(), child_environment(len(arguments))
     children: list[asyncio.subprocess.Process] = []
     codes: list[int] = []
@@ -63,19 +66,27 @@ async def launch(arguments: Mapping[int, list[str]], on_event: OnEvent) -> int:
 
     on_stop_signal(lambda number: stop(128 + number, 0.0, number))
     followers = []
+    ends: dict[int, list[int]] = {peer: [] for peer in arguments}
+    first, *others = arguments
     try:
+        for peer in others if split else ():
+            for owner, end in zip((peer, first), os.pipe(), strict=True):
+                ends[owner].append(end)
         for peer, own in arguments.items():
             if codes:
                 break
+            own = [*own, "--split", *map(str, ends[peer])] if split else own
             child = await asyncio.create_subprocess_exec(
                 *(sys.executable, "-P", "-m", "peerd", "--launched", "--log-format=json", *own),
                 stdin=asyncio.subprocess.PIPE,  # a peer stops when this closes
                 stderr=asyncio.subprocess.PIPE,
+                pass_fds=ends[peer],
                 env=environment,
                 start_new_session=True,
                 limit=2**26,
             )
             children.append(child)
+            _close(ends.pop(peer))
             followers.append(asyncio.create_task(follow(peer, child)))
         await asyncio.gather(*followers)
     except OSError as error:
@@ -84,7 +95,13 @@ async def launch(arguments: Mapping[int, list[str]], on_event: OnEvent) -> int:
         raise InputError(f"cannot start peer {peer}: {error.strerror or error}") from error
     finally:
         send_all(signal.SIGTERM)
+        _close(end for own in ends.values() for end in own)
     return codes[0] if codes else 0
+
+
+def _close(descriptors: Iterable[int]) -> None:
+    for descriptor in descriptors:
+        os.close(descriptor)
 
 
 def _harmless(on_event: OnEvent) -> OnEvent:

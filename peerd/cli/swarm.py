@@ -45,7 +45,7 @@ def main(args: argparse.Namespace) -> int:
     logs.configure(as_json=False)
     allow_many_files()
     problem, solver = _problem(args), _solver(args)
-    extra = ["--fresh"] * args.fresh + ["--split", f"--data={args.data}"] * bool(args.data)
+    extra = ["--fresh"] * args.fresh + [f"--data={args.data}"] * bool(args.data)
     with contextlib.ExitStack() as stack:
         if args.peers:
             config = load_config(args.peers)
@@ -66,7 +66,7 @@ def main(args: argparse.Namespace) -> int:
         print(f"starting {len(files)} peers from {printable(str(config.path))}", file=sys.stderr)
         arguments = {peer: [f"--id={peer}", *common] for peer in config.peers}
         with contextlib.closing(Display(list(config.peers))) as display:
-            code = asyncio.run(launch(arguments, display.on_event))
+            code = asyncio.run(launch(arguments, display.on_event, split=bool(args.data)))
         if code in (0, NumericalError.exit_code):
             _summarise(files, config, is_demo=not (args.peers or args.data))
     return code
@@ -99,8 +99,8 @@ def _flag(given: dict[str, Any]) -> str:
 
 
 def _make_room_for(peers: int) -> None:
-    """Each takes two reserved ports, two pipes, and from Python 3.12 a handle on its process."""
-    make_room(5 * peers + 4, f"starting {peers} peers")
+    """Each takes two reserved ports, three pipes, and from Python 3.12 a handle on its process."""
+    make_room(6 * peers + 4, f"starting {peers} peers")
 
 
 def _make_config(

@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from peerd.config import Config
 from peerd.data import Shard, read_shard, shard_from_arrays, shard_from_frame
+from peerd.data.handover import own_part
 from peerd.errors import InputError
 from peerd.families import FAMILIES
 from peerd.fitting.guards import Guards
@@ -26,11 +27,11 @@ from peerd.readers.arrays import load_arrays
 
 
 def build_source(
-    config: Config, peer: int, data: Any, log: Logger, *, split: bool = False
+    config: Config, peer: int, data: Any, log: Logger, *, split: Sequence[int] | None = None
 ) -> Source:
     """`data` is None for the configured file; or a path, a frame, two arrays or an objective.
 
-    With `split`, the peer takes only its share of the file's rows.
+    With `split`, the peer takes only its share of the file's rows; see `own_part` for the pipes.
     """
     problem, guards = config.problem, Guards(peer, config.policy)
 
@@ -77,12 +78,17 @@ def build_source(
             return shard_from_frame(data, problem, classify=classify, roles=problem.roles)
         if path is None:
             return shard_from_arrays(*data, classify=classify, table=problem, roles=problem.roles)
-        shard = read_shard(
-            path, problem, config.file_options(peer), classify=classify, roles=problem.roles
-        )
-        return shard.part(list(config.peers).index(peer), len(config.peers)) if split else shard
+        options = config.file_options(peer)
+        return read_shard(path, problem, options, classify=classify, roles=problem.roles)
 
-    return TableSource(peer, config.sites, problem, read, guards, is_site=not split)
+    def read_part() -> Shard:
+        own, pipes[:] = list(pipes), []  # they are closed afterwards
+        return own_part(read, list(config.peers).index(peer), len(config.peers), own)
+
+    pipes, is_site = list(split or ()), split is None
+    return TableSource(
+        peer, config.sites, problem, read if is_site else read_part, guards, is_site=is_site
+    )
 
 
 def _quadratic(path: Path | None, pair: Any, peer: int) -> tuple[Objective, str]:

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -40,7 +40,7 @@ class Site:
     proxy_password_file: Path | None = None
     http: str | None = None
     fresh: bool = False
-    split: bool = False
+    split: Sequence[int] | None = None  # see build_source
     in_swarm: bool = False  # whoever started the swarm holds `out`
     on_round: Callable[[Round], object] | None = None
 

@@ -78,3 +78,10 @@ def test_every_limit_is_stated():
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
         assert (page.parent / target).exists(), target
+
+
+def test_the_readmes_table_is_that_of_the_study():
+    """Which test_examples.py compares with a run."""
+    table = (ROOT / "README.md").read_text().split("```\nterm ")[1].split("```")[0].splitlines()
+    study = (ROOT / "docs" / "study.md").read_text()
+    assert len(table) > 1 and all(line in study for line in table)

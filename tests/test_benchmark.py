@@ -19,5 +19,5 @@ def test_smoke(site):
     only = "^small, 4 peers, 10 Mbit/s$"
     site.spawn([sys.executable, BENCHMARK, "--smoke", "--only", only, "--out", "."]).finish()
     (run,) = json.loads((site.folder / "smoke.json").read_text())[only[1:-1]]["peerd"]
-    # Six messages a round among four peers, each with the gradient and 66 bytes of headers at least.
+    # Six messages a round among four peers, each with at least the gradient and its headers.
     assert run["dimension"] == 100 and run["bytes"] > run["rounds"] * 6 / 4 * 866

@@ -28,7 +28,9 @@ def child_environment(peers: int) -> dict[str, str]:
     return dict.fromkeys(names, threads) | dict(os.environ)
 
 
-async def launch(arguments: Mapping[int, list[str]], on_event: OnEvent, *, split: bool = False) -> int:
+async def launch(
+    arguments: Mapping[int, list[str]], on_event: OnEvent, *, split: bool = False
+) -> int:
     """Run a peer for each list of arguments; return the first exit code that is not 0.
 
     With `split`, the first gets a pipe to each of the others, for their parts of one file.

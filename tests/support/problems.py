@@ -96,6 +96,7 @@ def skewed(X, y, cuts=(0.08, 0.3, 0.55)):
 
 def pooled_fit(X, y, model="logistic", l2=None, standardize=True):
     """scikit-learn's coefficients and intercepts, for the original columns."""
+    import sklearn
     from sklearn.linear_model import LogisticRegression, Ridge
     from sklearn.preprocessing import StandardScaler
 
@@ -103,9 +104,10 @@ def pooled_fit(X, y, model="logistic", l2=None, standardize=True):
     scaler = StandardScaler(with_std=standardize).fit(X)
     estimator = Ridge(alpha=alpha, solver="svd")
     if model == "logistic":
-        estimator = LogisticRegression(
-            C=1 / alpha, solver="newton-cholesky", tol=1e-13, max_iter=500
-        )
+        # Before 1.6, newton-cholesky fits each class against the rest.
+        is_apart = sklearn.__version__.startswith("1.5.") and len(np.unique(y)) > 2
+        solver = "newton-cg" if is_apart else "newton-cholesky"
+        estimator = LogisticRegression(C=1 / alpha, solver=solver, tol=1e-13, max_iter=500)
     estimator.fit(scaler.transform(X), y)
     coef = estimator.coef_ / (scaler.scale_ if standardize else 1)
     return coef, estimator.intercept_ - coef @ scaler.mean_

@@ -64,8 +64,7 @@ def _send(shard: Shard, file: BinaryIO) -> None:
         return value.item() if isinstance(value, np.generic) else value
 
     header = msgspec.msgpack.encode(plain(shard))
-    for piece in (len(header).to_bytes(8), header, *map(_bytes_of, arrays)):
-        rest = memoryview(piece)
+    for rest in (memoryview(len(header).to_bytes(8) + header), *map(_bytes_of, arrays)):
         while rest:
             rest = rest[file.write(rest) :]
 

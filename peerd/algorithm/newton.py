@@ -32,6 +32,7 @@ _ROTATION_SEED = b"peerd"
 _EXACT_ENTRIES = 1100
 # A Hessian that is off by less than this share still gains two digits a round.
 _HARDLY = 3e-3
+_ROUNDING = 2.0**-52
 
 
 class _Round(NamedTuple):
@@ -167,7 +168,10 @@ class Newton(Mover):
     def _review(self, trial: Trial) -> float:
         if self.run.is_quadratic or (self.run.lasso is not None and falls_enough(trial)):
             return 1.0  # a longer move would cross 0
-        return self._search.review(trial)
+        factor = self._search.review(trial)
+        # A slope that is only rounding would lead on for ever where the Hessian is singular.
+        is_rounding = -trial.slope_before < _ROUNDING * trial.loss_scale
+        return min(factor, 1.0) if is_rounding else factor
 
     def _decide(self, local: Local, told: _Round, total: Total) -> Action:
         course, bits = self._course, self._next_bits

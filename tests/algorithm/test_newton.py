@@ -166,9 +166,18 @@ def test_auto_passes_over_what_is_no_hessian_and_newton_names_it(hessian):
 def test_quadratics_of_any_scale_and_rank(rows, scale):
     parts = [(B * scale, (B.T @ B) @ c * scale**2) for B, c in problems.quadratics(3, rows=rows)]
     result = Swarm(parts, solver={"method": "newton"}).run().result
-    assert result.status == "converged" and result.rounds <= 6
+    assert result.status == "converged" and result.rounds <= (6 if rows > 2 else 9)
     left, first = (problems.gradient(parts, k * result.model.x) / scale**2 for k in (1, 0))
     assert np.linalg.norm(left) < 1e-9 * np.linalg.norm(first)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_rounding_does_not_lead_far_along_a_direction_with_no_curvature(seed):
+    parts = [(B, B.T @ B @ c) for B, c in problems.quadratics(3, seed=seed, rows=2)]
+    result = Swarm(parts, solver={"method": "newton"}).run().result
+    left, first = (problems.gradient(parts, k * result.model.x) for k in (1, 0))
+    assert result.status == "converged" and np.linalg.norm(result.model.x) < 20
+    assert np.linalg.norm(left) < 1e-11 * np.linalg.norm(first)
 
 
 def test_beyond_float64():

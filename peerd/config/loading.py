@@ -55,6 +55,8 @@ def _load_policy(path: Path) -> Policy:
             if twice := sorted(inner.keys() & tables.keys()):
                 raise InputError(f"{twice[0]} is given twice, above [privacy] and under it")
             tables |= inner
+        if not tables:  # as a failed copy leaves it; the site would believe itself guarded
+            raise InputError("the policy has no settings; add some, or leave out --policy")
         return _convert(tables, Policy)
 
 

@@ -203,6 +203,7 @@ def check(path, *flags):
         ("min_row = 3", "did you mean 'min_rows'"),
         ("min_rows = -1", "min_rows"),
         ("min_rows = 1\n[privacy]\nmin_rows = 2", "twice"),
+        ("", "has no settings"),
     ],
 )
 def test_a_policy_that_cannot_be_read_is_refused(site, study, capfd, text, message):

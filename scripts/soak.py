@@ -23,14 +23,16 @@ from tests.support.processes import Process, Site, wait_until
 PEERS = 4
 
 
-def prepare(site: Site, rng: random.Random, pause_s: float = 0.0, **solver: object) -> np.ndarray:
+def prepare(
+    site: Site, rng: random.Random, pause_s: float = 0.0, timeout_s: int = 90, **solver: object
+) -> np.ndarray:
     """Write a random problem on a random topology, and return its optimum."""
     shutil.rmtree(site.folder / "out", ignore_errors=True)
     parts = problems.write_quadratics(
         site.folder, problems.quadratics(PEERS, 30, rng.getrandbits(30))
     )
     chosen = {"method": rng.choice(["lbfgs", "gd"]), "tolerance": 1e-9, "checkpoint_interval": 0.2}
-    network = {"topology": rng.choice(["mesh", "ring", "line", "star"]), "timeout": 90}
+    network = {"topology": rng.choice(["mesh", "ring", "line", "star"]), "timeout": timeout_s}
     site.configure(
         PEERS, problems.GATED | {"options": {"pause": pause_s}}, chosen | solver, network
     )
@@ -46,7 +48,8 @@ def check(site: Site, peers: dict[int, Process], optimum: np.ndarray) -> None:
 def kills(site: Site, rng: random.Random, count: int = 100) -> str:
     done = runs = at_the_end = 0
     while done < count:
-        optimum, runs = prepare(site, rng, 0.03, r=rng.choice([0.45, 0.05])), runs + 1
+        # A peer that is killed last may find the others gone, and then waits out the timeout.
+        optimum, runs = prepare(site, rng, 0.03, 20, r=rng.choice([0.45, 0.05])), runs + 1
         peers = site.start_all()
         for last in [False] * 4 + [True]:
             victim = rng.choice(site.ids)

@@ -30,7 +30,7 @@ class Host:
 
     def drop_packets_over(self, size):
         """Of those that arrive here, with no word to their sender."""
-        self.chain("size", f"type filter hook input priority 0; meta length > {size} drop;")
+        self.chain("narrow", f"type filter hook input priority 0; meta length > {size} drop;")
 
     def accept_only(self, *ports):
         """Drop the first packet of every other connection from outside."""

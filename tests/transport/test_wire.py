@@ -9,6 +9,8 @@ from peerd import limits
 from peerd.transport import wire
 
 counts = st.integers(0, 2**62)
+# Of every length in UTF-8. For all of Unicode, Hypothesis would first spend seconds on tables.
+texts = st.lists(st.sampled_from("a\0\né€𝛾"), max_size=20).map("".join)
 pairs = st.tuples(counts, counts)
 
 
@@ -22,14 +24,14 @@ statuses = st.builds(
     st.builds(wire.View, counts, counts, few(pairs)),
     st.builds(wire.Receipt, counts, pairs, counts, counts, few(counts), st.booleans(), counts),
     st.none() | counts,
-    st.none() | st.text(max_size=20),
+    st.none() | texts,
     few(st.builds(wire.Report, counts, counts, few(counts))),
-    st.none() | st.builds(wire.Farewell, st.integers(0, 4), counts, st.text(max_size=20)),
+    st.none() | st.builds(wire.Farewell, st.integers(0, 4), counts, texts),
 )
 beats = st.tuples(counts, counts, counts, counts, statuses)
 chunks = st.tuples(counts, counts, counts, counts, st.booleans(), st.binary(max_size=50))
 values = st.recursive(
-    st.none() | st.booleans() | st.integers(-5, 2**63) | st.floats() | st.text() | st.binary(),
+    st.none() | st.booleans() | st.integers(-5, 2**63) | st.floats() | texts | st.binary(),
     lambda inner: st.lists(inner, max_size=8),
 )
 

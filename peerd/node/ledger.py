@@ -62,6 +62,12 @@ class Ledger:
         sent = Account(cheap_bytes=cheap, reliable_bytes=reliable)
         return self.earlier + self._closed + self._open_phase() + self._open_run() + sent
 
+    def so_far(self) -> tuple[dict[str, int], float]:
+        """During a solve: the bytes and seconds of `account`, cheaply enough for every round."""
+        earlier, (cheap, reliable) = self.earlier, self._bytes_sent
+        sent = {"cheap": earlier.cheap_bytes + cheap, "reliable": earlier.reliable_bytes + reliable}
+        return sent, earlier.solve_s + self._closed.solve_s + self._clock() - self._since
+
     def work(self) -> Work:
         done = self._done + (self._counts() - self._inherited)
         sent = self._final_bytes or self._bytes_sent

@@ -367,10 +367,9 @@ class Peer:
                 self._log.warning(text)
 
     def _record(self, entry: Round) -> None:
-        account = self.ledger.account()
-        sent = {"cheap": account.cheap_bytes, "reliable": account.reliable_bytes}
+        sent, seconds = self.ledger.so_far()
         self._store.log_round(
-            {"format": 1, **vars(entry), "bytes_sent": sent, "seconds": round(account.solve_s, 4)}
+            {"format": 1, **vars(entry), "bytes_sent": sent, "seconds": round(seconds, 4)}
         )
         if self._on_round is not None:
             self._on_round(entry)

@@ -121,11 +121,10 @@ class Link:
         """Return why the chunk was dropped, if it was."""
         if chunk.tag != self.tag:
             return "stale"
-        self.heard_at = self._clock()
+        now = self.heard_at = self._clock()
         dropped = self._incoming.accept(chunk.sequence, chunk.data, chunk.last)
         self._arrived_here += 1
-        self._on_ack(chunk.ack)
-        self._review_debt(progress=True)
+        self._on_ack(chunk.ack, now, progress=True)
         if self._incoming.received - self._acknowledged >= limits.WINDOW_CHUNKS // 4:
             self.beat()
         if self._incoming.messages and self._waiter is not None and not self._waiter.done():
@@ -143,8 +142,7 @@ class Link:
             self._stuck_at = None
         if same_epoch:
             self._announced = max(self._announced, receipt.sent)
-            self._on_ack(receipt.ack)
-            self._review_debt(progress=receipt.arrived > self._arrived_there)
+            self._on_ack(receipt.ack, now, progress=receipt.arrived > self._arrived_there)
             self._arrived_there = max(self._arrived_there, receipt.arrived)
             if receipt.missing:
                 self._resend(set(receipt.missing), receipt.echo, now)
@@ -163,27 +161,26 @@ class Link:
             if self._stuck_at is not None:
                 self.beat(Channel.CHEAP)
 
-    def _on_ack(self, count: int) -> None:
+    def _on_ack(self, count: int, now: float, *, progress: bool) -> None:
         if self._outgoing.acknowledge(count):
-            self._progress_at = self._clock()
-            self._release()
-            self._review_debt(progress=True)
-
-    def _review_debt(self, *, progress: bool) -> None:
+            self._progress_at, progress = now, True
+            if self._outgoing.queued:
+                self._release()
         if not self._outgoing.in_flight and self._announced <= self._incoming.received:
             self.owed_since = None
         elif progress or self.owed_since is None:
-            self.owed_since = self._clock()
+            self.owed_since = now
 
     def _release(self) -> None:
-        if self.tag is not None:
+        if self.tag is not None and self._outgoing.queued:
             if not self._outgoing.in_flight:
                 self._progress_at = self._clock()
+            if self.owed_since is None:
+                self.owed_since = self._clock()
             for piece in self._outgoing.release():
                 if piece.channel is Channel.CHEAP and not self._cheap_works():
                     piece.channel = Channel.RELIABLE
                 self._transmit(piece)
-            self._review_debt(progress=False)
 
     def _cheap_works(self) -> bool:
         return self._stuck_at is None and self._links.subscribed(self.peer)

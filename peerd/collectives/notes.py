@@ -1,6 +1,7 @@
 """The exact numbers that go with a sum, in the clear or masked."""
 
 import math
+import operator
 import struct
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
@@ -38,12 +39,14 @@ class Notes(NamedTuple):
 
     def read(self, message: memoryview) -> tuple["Notes", memoryview]:
         """Take notes of this shape off the front of a message."""
-        count, vectors = len(self.sums) + len(self.maxima), []
+        sums, vectors = len(self.sums), []
+        if not (count := sums + len(self.maxima)) and not self.vectors:
+            return self, message
         values, rest = struct.unpack_from(f"<{count}d", message), message[8 * count :]
         for vector in self.vectors:
             vectors.append(from_bytes(rest[: vector.nbytes]))
             rest = rest[vector.nbytes :]
-        return Notes(values[: len(self.sums)], values[len(self.sums) :], vectors), rest
+        return Notes(values[:sums], values[sums:], vectors), rest
 
 
 class Parcel(Protocol):
@@ -67,11 +70,12 @@ class PlainParcel:
 
     def add(self, message: memoryview) -> memoryview:
         ours, (theirs, rest) = self._notes, self._notes.read(message)
-        self._notes = Notes(
-            [a + b for a, b in zip(ours.sums, theirs.sums, strict=True)],
-            [max(a, b) for a, b in zip(ours.maxima, theirs.maxima, strict=True)],
-            [a + b for a, b in zip(ours.vectors, theirs.vectors, strict=True)],
-        )
+        if theirs is not ours:  # or there are none
+            self._notes = Notes(
+                list(map(operator.add, ours.sums, theirs.sums)),
+                list(map(max, ours.maxima, theirs.maxima)),
+                list(map(operator.add, ours.vectors, theirs.vectors)),
+            )
         return rest
 
     def open(self) -> Notes:

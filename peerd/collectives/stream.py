@@ -27,30 +27,31 @@ class Outgoing:
     def __init__(self) -> None:
         self.sent = 0
         self.in_flight: deque[Piece] = deque()
-        self._queued: deque[Piece] = deque()
+        self.queued: deque[Piece] = deque()
 
     def push(self, message: bytes, channel: Channel) -> None:
         if len(message) > limits.MAX_MESSAGE_BYTES:
             raise ValueError(f"a message of {len(message)} bytes is over the limit")
-        view = memoryview(message)
-        for start in range(0, max(len(view), 1), limits.CHUNK_BYTES):
+        view, size = memoryview(message), len(message)
+        starts = range(0, size or 1, limits.CHUNK_BYTES)
+        for sequence, start in enumerate(starts, self.sent + len(self.queued)):
             end = start + limits.CHUNK_BYTES
-            sequence = self.sent + len(self._queued)
-            self._queued.append(Piece(sequence, view[start:end], end >= len(view), channel))
+            self.queued.append(Piece(sequence, view[start:end], end >= size, channel))
 
     def release(self) -> Iterator[Piece]:
         """The chunks that the window has room for."""
-        while self._queued and len(self.in_flight) < limits.WINDOW_CHUNKS:
-            self.in_flight.append(self._queued.popleft())
+        while self.queued and len(self.in_flight) < limits.WINDOW_CHUNKS:
+            self.in_flight.append(self.queued.popleft())
             self.sent += 1
             yield self.in_flight[-1]
 
     def acknowledge(self, count: int) -> bool:
         """Return whether this was news."""
-        before = len(self.in_flight)
-        while self.in_flight and self.in_flight[0].sequence < count:
-            self.in_flight.popleft()
-        return len(self.in_flight) < before
+        in_flight, is_news = self.in_flight, False
+        while in_flight and in_flight[0].sequence < count:
+            in_flight.popleft()
+            is_news = True
+        return is_news
 
 
 class Incoming:
@@ -68,6 +69,10 @@ class Incoming:
             return "ahead"
         if len(self.messages) >= limits.MAX_MESSAGES_AHEAD:
             return "ahead"
+        if last and sequence == self.received and not (self._parts or self._early):  # as most are
+            self.received += 1
+            self.messages.append(data)
+            return None
         if len(self._parts) * limits.CHUNK_BYTES > limits.MAX_MESSAGE_BYTES:
             return "oversized"
         self._early[sequence] = data, last

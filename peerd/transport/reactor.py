@@ -68,7 +68,7 @@ class Reactor:
             self._due.discard(socket)
             try:
                 for _ in range(_BATCH):
-                    if socket.closed or not readable(socket):
+                    if socket not in self._drains or not readable(socket):
                         return
                     read_one()
             except Exception as error:

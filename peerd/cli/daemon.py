@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -74,6 +75,7 @@ def main(args: argparse.Namespace) -> int:
             for peer, port in zip(config.peers, args.local_ports.split(","), strict=True):
                 if peer in config.addresses:
                     config.addresses[peer] = Address("127.0.0.1", int(port))
+        gc.freeze()  # the modules are no garbage, and searching them would stall a round
         return asyncio.run(_serve(config, args, log))
     except PeerdError as error:
         log.error(str(error))

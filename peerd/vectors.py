@@ -58,5 +58,5 @@ def from_triangle(vector: Vector) -> Vector:
     matrix = np.zeros((size, size))
     matrix[_upper(size)] = vector[size:] / math.sqrt(2)
     matrix = matrix + matrix.T
-    matrix[np.diag_indices(size)] = vector[:size]
+    matrix.flat[:: size + 1] = vector[:size]
     return matrix

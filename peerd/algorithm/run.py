@@ -215,7 +215,7 @@ class Run:
         with np.errstate(all="ignore"):
             if self._parts:
                 bases = [None] * self.blocks if basis is None else list(basis)
-                each = zip(self._parts, np.split(x, self.blocks), bases, strict=True)
+                each = zip(self._parts, x.reshape(self.blocks, -1), bases, strict=True)
                 return np.array([part.curvature(piece, own) for part, piece, own in each])
             hessian: Vector = objective.hessian(x)
             # Where it is singular, a basis would stretch without end after its rounding.

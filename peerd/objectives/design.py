@@ -56,9 +56,11 @@ class Design:
         """The transpose of `scores`, over the number of all rows."""
         gradient = np.empty((len(residuals), self._scaling.multiplier.size))
         gradient[:, -1] = residuals.sum(axis=1)
-        gradient[:, :-1] = residuals @ self._factor
-        if not self.dense:
-            gradient[:, :-1] -= gradient[:, -1:] * self._scaling.mean
+        if self.dense:
+            gradient[:, :-1] = residuals @ self._matrix
+        else:
+            np.multiply(-gradient[:, -1:], self._scaling.mean, out=gradient[:, :-1])
+            gradient[:, :-1] += residuals @ self._factor
         gradient *= self._scaling.multiplier / (self._scaling.rows / gain)
         return gradient[:, self._scaling.active]
 
@@ -109,9 +111,9 @@ class Design:
         for start in range(0, self.rows, height):
             rows = slice(start, start + height)
             part = self._matrix[rows] if self.dense else self._matrix[rows].toarray() - scaling.mean
-            block = np.ones((len(part), scaling.multiplier.size))
-            block[:, :-1] = part
-            block *= scaling.multiplier
+            block = np.empty((len(part), scaling.multiplier.size))
+            np.multiply(part, scaling.multiplier[:-1], out=block[:, :-1])
+            block[:, -1] = scaling.multiplier[-1]
             yield rows, block[:, scaling.active]
 
     def _is_thin(self) -> bool:

@@ -65,7 +65,7 @@ class Linear:
             rows = self.gain * self.loss.hessian(scores, self.design, basis, True)
             return np.asarray(rows + (basis.T * penalty) @ basis) if penalty.any() else rows
         plain = self.gain * self.loss.hessian(scores, self.design, None, False)
-        plain[np.diag_indices_from(plain)] += penalty
+        plain.flat[:: len(plain) + 1] += penalty
         return plain if basis is None else basis.T @ plain @ basis
 
     @functools.cached_property

@@ -51,6 +51,8 @@ class Scaling:
     def weights(self, x: Vector) -> Vector:
         """For each row of the variable: a weight for every centred column, then the intercept."""
         variable = x.reshape(-1, self.penalty.size)
+        if isinstance(self.active, slice):
+            return variable * self.multiplier
         weights = np.zeros((len(variable), self.multiplier.size))
         weights[:, self.active] = variable
         weights *= self.multiplier

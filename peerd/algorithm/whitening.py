@@ -70,9 +70,23 @@ class Whitening:
         return self.basis
 
     def _matrices(self, message: Vector) -> Vector:
-        return np.array([from_triangle(part) for part in np.split(message, self.blocks)])
+        return np.array([from_triangle(part) for part in message.reshape(self.blocks, -1)])
 
     def _follow(self, noise: float) -> None:
+        """Turn by the triangular T with TᵀHT = I, which is unique, however it was found."""
+        identity = np.eye(self.rank)
+        # The trace stands in for the largest eigenvalue, which cannot exceed it.
+        floors = np.maximum(noise, _RESOLUTION * np.trace(self._pooled, axis1=1, axis2=2))
+        try:  # if no eigenvalue is below its floor, none has to be found
+            np.linalg.cholesky(self._pooled - floors[:, None, None] * identity)
+            turn = _inverse_root(self._pooled)
+            self._pooled, self.unresolved = np.tile(identity, (self.blocks, 1, 1)), False
+        except np.linalg.LinAlgError:
+            turn = self._raise_eigenvalues(noise)
+        self.basis = turn if self.basis is None else self.basis @ turn
+        self._own = turn.mT @ self._own @ turn
+
+    def _raise_eigenvalues(self, noise: float) -> Vector:
         values, vectors = np.linalg.eigh(self._pooled)
         # Where the objective is not convex, the size of a curvature still gives a step downhill.
         sizes = np.abs(values)
@@ -80,15 +94,20 @@ class Whitening:
         floors[floors == 0] = 1.0
         self.unresolved = bool((sizes < floors).any())
         sizes = np.maximum(sizes, floors)
-        # Eigenvectors of close eigenvalues differ between CPUs; a symmetric root does not.
-        turn = _with_eigenvalues(vectors, 1 / np.sqrt(sizes))
-        self.basis = turn if self.basis is None else self.basis @ turn
-        self._own = turn @ self._own @ turn
+        # Eigenvectors of close eigenvalues differ between CPUs; a triangular factor does not.
+        turn = _triangular(vectors / np.sqrt(sizes)[:, None])
         off = (values != sizes).any(axis=0)
-        rest = _with_eigenvalues(vectors[:, :, off], (1 - values / sizes)[:, off])
-        self._pooled = np.eye(self.rank) - rest
+        lacking = turn.mT @ (vectors[:, :, off] * np.sqrt(sizes - values)[:, None, off])
+        self._pooled = np.eye(self.rank) - lacking @ lacking.mT
+        return turn
 
 
-def _with_eigenvalues(vectors: Vector, values: Vector) -> Vector:
-    half = vectors * np.sqrt(values)[:, None]
-    return np.array([block @ block.T for block in half])  # BLAS forms only half of such a product
+def _inverse_root(matrices: Vector) -> Vector:
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(matrices).mT))
+
+
+def _triangular(roots: Vector) -> Vector:
+    """The upper triangular T with a positive diagonal and TTᵀ = RRᵀ, for each R of `roots`."""
+    flipped = np.asarray(np.linalg.qr(roots[:, ::-1].mT, mode="r"))
+    flipped *= np.copysign(1.0, flipped.diagonal(axis1=1, axis2=2))[:, :, None]
+    return np.ascontiguousarray(flipped.mT[:, ::-1, ::-1])

@@ -32,13 +32,14 @@ from peerd.transport.keys import Keys
 from tests.simulator import clock
 from tests.simulator.links import MemoryLinks, Weather, Wires
 
-# Beside the gradient: what goes through an FFT or BLAS, and for good measure a plain step.
+# Beside the gradient: what goes through BLAS, and for good measure a rotation and a plain step.
 _ROUND_DIFFERENTLY = [
     (Rotation, "backward"),
-    (LbfgsStep, "_correction"),
+    (LbfgsStep, "_weights_of_rows"),
     (GradientStep, "propose"),
     (Whitening, "newton_step"),
-    (whitening, "_with_eigenvalues"),
+    (whitening, "_inverse_root"),
+    (whitening, "_triangular"),
 ]
 
 

@@ -1,5 +1,6 @@
 # From the root of the checkout: docker build -f deploy/Dockerfile -t peerd:0.1.0 .
-FROM python:3.11-slim AS build
+# The full image has a compiler, for the kernels.
+FROM python:3.11 AS build
 WORKDIR /src
 COPY pyproject.toml README.md ./
 COPY peerd peerd

@@ -4,6 +4,11 @@ venv="$root/.venv"
 # These scripts start many processes, and each would compile the package anew.
 unset PYTHONDONTWRITEBYTECODE
 
+# All that an install depends on.
+recipe() {
+    cat "$root/pyproject.toml" "$root"/peerd/kernels/*.[ch] "$root/peerd/kernels/hook.py" | cksum
+}
+
 use_venv() {
     if [ ! -x "$venv/bin/pip" ]; then
         python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' || {
@@ -13,10 +18,10 @@ use_venv() {
         python3 -m venv "$venv"
     fi
     stamp="$venv/installed${1:+-$1}"
-    if ! cmp -s "$root/pyproject.toml" "$stamp"; then
+    if [ "$(recipe)" != "$(cat "$stamp" 2>/dev/null)" ]; then
         echo "installing into $venv" >&2
         "$venv/bin/pip" install --quiet --disable-pip-version-check --no-compile \
             --editable "$root${1:+[$1]}" >&2
-        cp "$root/pyproject.toml" "$stamp"
+        recipe >"$stamp"
     fi
 }

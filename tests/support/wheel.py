@@ -13,20 +13,27 @@ ROOT = Path(__file__).parents[2]
 SOURCES = ("pyproject.toml", "README.md", "peerd")
 
 
+def build_wheel(folder, **variables):
+    source = folder / "source"
+    source.mkdir()
+    for name in SOURCES:
+        (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, source / name)
+    isolation = ["--no-isolation"] if importlib.util.find_spec("hatchling") else []
+    build = [sys.executable, "-m", "build", "--wheel", *isolation, "--outdir", folder, source]
+    _run(folder, *build, **variables)
+    shutil.rmtree(source)
+    (wheel,) = folder.glob("*.whl")
+    return wheel
+
+
 def install_wheel(folder):
     """Return the prefix of a new environment in `folder`, with `bin/peerd` and `bin/python`.
 
     It borrows this environment's dependencies, so that none is fetched.
     """
-    source, prefix = folder / "source", folder / "env"
-    source.mkdir()
-    for name in SOURCES:
-        (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, source / name)
-    isolation = ["--no-isolation"] if importlib.util.find_spec("hatchling") else []
-    _run(folder, sys.executable, "-m", "build", "--wheel", *isolation, "--outdir", folder, source)
-    shutil.rmtree(source)
+    wheel, prefix = build_wheel(folder), folder / "env"
     venv.create(prefix, symlinks=True)
-    python, (wheel,) = prefix / "bin" / "python", folder.glob("*.whl")
+    python = prefix / "bin" / "python"
     pip = [sys.executable, "-m", "pip", "--python", python]
     _run(folder, *pip, "install", "--no-deps", "--no-index", wheel)
     # A folder named in a .pth file comes after the wheel, and its own .pth files, among them
@@ -46,7 +53,8 @@ def environment(prefix=None, **more):
     return variables | {name: str(value) for name, value in more.items()}
 
 
-def _run(folder, *command):
-    done = subprocess.run(command, cwd=folder, env=environment(), capture_output=True, text=True)
+def _run(folder, *command, **variables):
+    env = environment(**variables)
+    done = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout

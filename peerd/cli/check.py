@@ -10,6 +10,7 @@ from peerd.cli.reach import Reach
 from peerd.config import load_config
 from peerd.errors import PeerLostError
 from peerd.fitting.inputs import build_source
+from peerd.kernels import loops, plain
 from peerd.log import get_logger
 from peerd.node.daemon import Site, load_access
 from peerd.node.graph import build_graph
@@ -29,6 +30,8 @@ def main(args: argparse.Namespace) -> int:
     graph = build_graph(config, log, args.id)
     neighbours = graph.neighbours[args.id]
     print(f"configuration: ok, {len(config.peers)} peers, {len(neighbours)} of them neighbours")
+    if loops is plain:
+        print("kernels: not compiled, so large models are slower. See Install in docs/machines.md")
     source = build_source(config, args.id, args.data, log)
     source.load()
     if config.peer(args.id).relay:

@@ -7,13 +7,20 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from peerd.kernels import loops
+
 Vector = NDArray[np.float64]
+
+
+def is_sound(square: float) -> bool:
+    """Whether a sum of squares has neither overflowed nor lost digits to underflow."""
+    return 1e-280 < square < math.inf
 
 
 def norm(vector: Vector) -> float:
     """The Euclidean norm, also of entries whose squares leave float64's range."""
     square = float(np.vdot(vector, vector))
-    if 1e-280 < square < math.inf:
+    if is_sound(square):
         return math.sqrt(square)
     largest = float(np.abs(vector).max(initial=0.0))
     if not 0 < largest < math.inf:
@@ -22,12 +29,17 @@ def norm(vector: Vector) -> float:
     return largest * math.sqrt(float(np.vdot(scaled, scaled)))
 
 
+def distance(a: Vector, b: Vector) -> float:
+    square = loops.squared_distance(a, b)
+    return math.sqrt(square) if is_sound(square) else norm(a - b)
+
+
 def root_sum_square(values: Sequence[float]) -> float:
     """A norm made of correctly rounded operations, so that every CPU gets the same bits."""
     largest = max(values, default=0.0)
-    if not 0 < largest < math.inf:
+    if len(values) == 1 or not 0 < largest < math.inf:
         return largest
-    return largest * math.sqrt(math.fsum((v / largest) * (v / largest) for v in values))
+    return largest * math.sqrt(math.fsum([(v / largest) * (v / largest) for v in values]))
 
 
 def to_bytes(vector: Vector) -> bytes:
@@ -38,9 +50,12 @@ def from_bytes(raw: bytes | memoryview) -> Vector:
     return np.frombuffer(raw, "<f8").astype(np.float64, copy=False)
 
 
-def exact_norm(values: Sequence[float]) -> float:
-    """The Euclidean norm, with the same bits on every CPU."""
-    return root_sum_square([abs(value) for value in values])
+def exact_norm(vector: Vector) -> float:
+    """`root_sum_square` of a vector's entries, of either sign."""
+    largest = float(np.abs(vector).max(initial=0.0))
+    if not 0 < largest < math.inf:
+        return largest
+    return largest * math.sqrt(math.fsum(np.square(vector / largest).tolist()))
 
 
 @functools.lru_cache(maxsize=2)

@@ -40,9 +40,7 @@ class Diagonal:
 def codec(n: int, masked: bool) -> str:
     """What `lbfgs` does to a long vector, which it rotates only under masks."""
     rotation, rng = (Rotation if masked else NoRotation)(n, b"seed"), np.random.default_rng(0)
-    sender, receiver = (
-        DifferenceCodec(rotation.size, 4, lean=True, quantizer=EvenSteps()) for _ in range(2)
-    )
+    sender, receiver = (DifferenceCodec(n, 4, lean=True, quantizer=EvenSteps()) for _ in range(2))
 
     def once(vector: np.ndarray) -> list[float]:
         marks = [time.perf_counter()]
@@ -50,7 +48,8 @@ def codec(n: int, masked: bool) -> str:
         marks.append(time.perf_counter())
         decoded = receiver.decode(sender.encode(rotated)[0])
         marks.append(time.perf_counter())
-        rotation.backward(decoded.copy() if masked else decoded)
+        rotated[:] = decoded  # as a sum does
+        rotation.backward(rotated)
         marks.append(time.perf_counter())
         vector.astype(np.float16).astype(np.float64)
         forward, coding, backward, cast = np.diff([*marks, time.perf_counter()])
@@ -59,7 +58,7 @@ def codec(n: int, masked: bool) -> str:
     coding, whole, cast = np.median([once(rng.normal(size=n)) for _ in range(25)], 0) / n * 1e9
     return (
         f"codec, n = {n:,}: {coding:.0f} ns a coordinate; {whole:.0f} ns with "
-        f"{'both rotations' if masked else 'its copy of the gradient'}, "
+        f"{'both rotations' if masked else 'its copies of the gradient'}, "
         f"{whole / cast:.1f} times a cast to float16 and back"
     )
 

@@ -3,6 +3,7 @@
 All peers step with the same decoded sum, so their replicas differ by rounding at most.
 """
 
+import asyncio
 import math
 
 import numpy as np
@@ -16,9 +17,10 @@ from peerd.codecs.rotation import NoRotation
 from peerd.collectives.notes import Notes
 from peerd.collectives.slices import Total
 from peerd.collectives.sums import vector_sum
+from peerd.kernels import loops
 from peerd.steps import Step
 from peerd.steps.lasso import steepest
-from peerd.vectors import Vector, norm
+from peerd.vectors import Vector, distance, norm
 
 _ROTATION_SEED = b"peerd"
 # The first gradient sets the stopping threshold, so it is sent more finely than the rest.
@@ -26,6 +28,8 @@ _FIRST_BITS = 8
 # From here on an entropy code saves more than its tables cost, and a float64 gradient is more
 # than a first flight of packets.
 _LONG = 2048
+# From here on it pays to give the worker's thread something to do during a sum.
+_VERY_LONG = 2**17
 # The share of its norm within which the last check must know the gradient.
 _CHECKED = 1e-3
 # Shares of x: a distance that the history allows, and one that the penalty rules out.
@@ -44,7 +48,7 @@ class Measured(Mover):
         turn = NoRotation if self._is_long and run.group.masks is None else Rotation
         self._rotation = turn(size, _ROTATION_SEED)
         quantizer = EvenSteps() if self._is_long else None
-        self._sum = vector_sum(run.group, self._rotation.size, quantizer=quantizer)
+        self._sum = vector_sum(run.group, size, quantizer=quantizer)
         self._bits, self._next_bits = run.settings.bits, _FIRST_BITS
         self._error, self._left = 0.0, math.inf
         # The inverse of the least curvature along a move, and how far from the optimum a gradient
@@ -58,12 +62,16 @@ class Measured(Mover):
         local = await run.evaluate(x)
         bits = self._next_bits if run.group.size > 1 else EXACT
         # The spread of this projection over the peers is about the distance between replicas.
-        shadow = float(np.einsum("i,i", x, self._rotation.signs))
+        shadow = loops.signed_sum(x, self._rotation.signs)
         notes = Notes(self.own_sums(local), [shadow, -shadow, norm(x), self._flatness, self._left])
         # With an l1 term the gradient does not vanish, and so is no guide to its change.
         expected = None if run.lasso is None else run.progress.gradient_norm
         rotated = self._rotation.forward(local.gradient)
-        total = await self._sum.add(rotated, notes, bits, expected=expected)
+        adding = self._sum.add(rotated, notes, bits, expected=expected)
+        if x.size < _VERY_LONG:
+            total = await adding
+        else:
+            total, _ = await asyncio.gather(adding, run.compute(self._step.prepare))
         if not math.isfinite(total.norm + total.error_bound + total.notes.sums[0]):
             raise run.diverged("the sum of the gradients overflowed")
         error = self._error = total.error_bound if self._proven else total.error_estimate
@@ -121,7 +129,7 @@ class Measured(Mover):
         if not self.accepts(local, sums, self._step.review):
             return Action.RETRY if self.factor else self._give_up_move()
         if base is not None and self.moved and bend > 0:
-            self._flatness = max(self._flatness, (norm(local.x - base.x) / math.sqrt(bend)) ** 2)
+            self._flatness = max(self._flatness, (distance(local.x, base.x) / math.sqrt(bend)) ** 2)
         self._afresh = not self.moved and total.error_bound == 0 and self.factor == 0
         highest, negated, size, flatness, _ = total.notes.maxima
         self._reach, self._size = flatness * self.run.threshold, size

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from peerd.algorithm.run import Local, Run
 from peerd.collectives.notes import Notes
 from peerd.collectives.sums import average
+from peerd.kernels import loops
 from peerd.steps import Trial
 from peerd.vectors import Vector
 
@@ -57,9 +58,12 @@ class Mover(ABC):
     def own_sums(self, local: Local, move: Vector | None = None) -> Sums:
         slopes = 0.0, 0.0
         if (base := self.base) is not None:
-            move = local.x - base.x if move is None else move
-            kink = self.run.lasso_rise(base.x, move)
-            slopes = float(base.gradient @ move) + kink, float(local.gradient @ move) + kink
+            if move is None and self.run.lasso is None:
+                slopes = loops.slopes(local.x, base.x, base.gradient, local.gradient)
+            else:
+                move = local.x - base.x if move is None else move
+                kink = self.run.lasso_rise(base.x, move)
+                slopes = float(base.gradient @ move) + kink, float(local.gradient @ move) + kink
         return Sums(local.loss, abs(local.loss), local.norm, *slopes)
 
     def accepts(self, local: Local, sums: Sums, review: Callable[[Trial], float]) -> bool:

@@ -138,11 +138,11 @@ class Newton(Mover):
     def _read(self, notes: Notes) -> _Round:
         sums, (gradient, extra), lasso = Sums(*notes.sums), notes.vectors, self.run.lasso
         highest, negated, size, stretch, unresolved = notes.maxima
-        length = left = exact_norm(gradient.tolist())
-        decrement, previous = exact_norm(extra.tolist()), math.sqrt(abs(sums.slope_before))
+        length = left = exact_norm(gradient)
+        decrement, previous = exact_norm(extra), math.sqrt(abs(sums.slope_before))
         if lasso is not None:
             signs = np.trunc(extra / self.run.group.size)
-            decrement = left = exact_norm(steepest(gradient, signs, lasso).tolist())
+            decrement = left = exact_norm(steepest(gradient, signs, lasso))
             previous, stretch, unresolved = self._accepted.left if self._accepted else 0.0, 1.0, 0
         previous = previous if self.moved else 0.0
         reading = Reading(decrement, previous, sums.loss_scale, size, stretch, unresolved > 0)
@@ -158,8 +158,8 @@ class Newton(Mover):
         message = self._whitening.message(own, whole=bits == EXACT)
         if bits == EXACT:
             return await vector_sum(group, message.size).add(message, notes, EXACT), np.empty(0)
-        lost = np.zeros(rotation.size)
-        summer = vector_sum(group, rotation.size, once=True)
+        lost = np.zeros(message.size)
+        summer = vector_sum(group, message.size, once=True)
         total = await summer.add(
             rotation.forward(message), notes, bits, lost=lost, expected=self._expected
         )

@@ -180,7 +180,7 @@ class Run:
             return total.notes.sums[0], total.norm
         total = await summer.add(local.gradient.copy(), notes, EXACT)
         left = steepest(total.vector, np.sign(x), self.lasso)
-        return total.notes.sums[0], exact_norm(left[left != 0].tolist())
+        return total.notes.sums[0], exact_norm(left[left != 0])
 
     def record(
         self, loss: float, length: float, error: float, bits: int | None, sync: bool

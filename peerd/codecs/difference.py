@@ -18,9 +18,12 @@ import numpy as np
 from peerd.codecs.levels import GaussianLevels
 from peerd.codecs.packing import from_short, to_short
 from peerd.codecs.quantizer import BLOCK, Quantizer, Singles
-from peerd.vectors import Vector, norm
+from peerd.kernels import loops
+from peerd.vectors import Vector, distance
 
 FINE, EXACT = 16, 64
+# Keeps the weights small when the changes are nearly parallel.
+_RIDGE = 1e-4
 
 
 class DifferenceCodec:
@@ -75,45 +78,32 @@ class _Block:
         self._header = struct.Struct(f"<I{history}e")
         self._changes = np.zeros((history, held.size), np.float32)  # each of about unit size
         self._gram = np.zeros((history, history))
-        # Keeps the weights small when the changes are nearly parallel.
-        self._ridge = 1e-4 * held.size * np.eye(history)
         self._oldest = 0
 
     def encode(self, vector: Vector, bits: int) -> tuple[bytes, float]:
-        change = vector - self._held
-        short = to_short(max(norm(change) / math.sqrt(change.size), 1e-290))
-        scale = from_short(short)
-        change *= 1 / scale
-        rest = change.astype(np.float32)
-        newest = self._oldest - 1
-        self._gram[newest] = self._gram[:, newest] = self._changes @ self._changes[newest]
-        fitted = np.linalg.solve(self._gram + self._ridge, self._changes @ rest)
-        header = self._header.pack(short, *fitted.tolist())
-        predicted = self._predict(self._header.unpack(header)[1:])  # as rounded
-        rest -= predicted
+        held, changes = self._held, self._changes
+        short = to_short(max(distance(vector, held) / math.sqrt(held.size), 1e-290))
+        scale, rest = from_short(short), np.empty(held.size, np.float32)
+        newest, ridge = (self._oldest - 1) % self._history, _RIDGE * held.size
+        fitted = loops.fit_change(vector, held, 1 / scale, changes, newest, self._gram, ridge, rest)
+        header = self._header.pack(short, *fitted)
+        weights = self._header.unpack(header)[1:]  # as rounded
+        loops.deduct(rest, changes, weights)
         payload, rounded = (_FINE if bits == FINE else self._quantizer).encode(rest, bits)
-        self._apply(scale, rounded, predicted)
-        return header + payload, norm(np.subtract(vector, self._held, out=change))
+        self._apply(scale, weights, rounded)
+        return header + payload, distance(vector, held)
 
     def decode(self, payload: memoryview, bits: int) -> memoryview:
         """Return what follows this block's part of the payload."""
         short, *weights = self._header.unpack_from(payload)
         quantizer = _FINE if bits == FINE else self._quantizer
         rounded, rest = quantizer.decode(payload[self._header.size :], self._held.size, bits)
-        self._apply(from_short(short), rounded, self._predict(weights))
+        self._apply(from_short(short), weights, rounded)
         return rest
 
-    def _predict(self, weights: Sequence[float]) -> Singles:
-        predicted: Singles = self._changes[0] * weights[0]
-        for index in range(1, self._history):  # in this order on every CPU
-            predicted += self._changes[index] * weights[index]
-        return predicted
-
-    def _apply(self, scale: float, rounded: Singles, predicted: Singles) -> None:
-        change = np.add(predicted, rounded, out=self._changes[self._oldest]).astype(np.float64)
+    def _apply(self, scale: float, weights: Sequence[float], rounded: Singles) -> None:
+        loops.advance(self._held, self._changes, self._oldest, weights, rounded, scale)
         self._oldest = (self._oldest + 1) % self._history
-        change *= scale
-        self._held += change
 
 
 class _Fine:

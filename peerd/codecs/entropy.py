@@ -16,7 +16,8 @@ import numpy as np
 import zstandard
 from numpy.typing import NDArray
 
-from peerd.codecs.quantizer import Singles, deviation
+from peerd.codecs.quantizer import Singles, spread
+from peerd.kernels import loops
 
 # Of the 2**bits steps together, in deviations. A Gaussian then takes 0.8 bits fewer than `bits`.
 _SPAN = 7.5
@@ -46,33 +47,34 @@ def _shrink(codes: NDArray[np.int8], strategy: int = zlib.Z_HUFFMAN_ONLY) -> byt
     return stream.compress(codes.data) + stream.flush()
 
 
-def _expand(frame: memoryview, size: int) -> Singles:
+def _expand(frame: memoryview, size: int, step: float) -> Singles:
     """No more than `size` bytes are allocated, whatever the frame says."""
-    raw = b""
+    raw, values = b"", np.empty(size, np.float32)
     if size <= _SHORT:
         raw = zlib.decompressobj(-13).decompress(frame, size)
     elif zstandard.frame_content_size(frame) == size:
         raw = _zstandard.decompressor.decompress(frame)
-    return np.frombuffer(raw, np.int8, size).astype(np.float32)
+    loops.read_steps(raw, step, values)
+    return values
 
 
 class EvenSteps:
     def encode(self, values: Singles, bits: int) -> tuple[bytes, Singles]:
-        steps = values * (2**bits / _SPAN / deviation(values))
-        np.rint(steps, out=steps)
-        codes = steps.astype(np.int16)  # no value is beyond √BLOCK deviations
-        step = float(np.float32(float(values @ steps) / max(float(steps @ steps), 1.0)))
-        low, high = _shrink(codes.astype(np.int8)), b""
-        if np.abs(codes).max() > 127:
-            high = _shrink(((codes + 128) >> 8).astype(np.int8), zlib.Z_RLE)
-        steps *= step
-        return b"".join((_HEADER.pack(step, len(low), len(high)), low, high)), steps
+        (deviation, peak), codes = spread(values), np.empty(values.size, np.int8)
+        factor = 2**bits / _SPAN / deviation
+        step = loops.round_to_steps(values, factor, codes)
+        low, high = _shrink(codes), b""
+        if peak * factor > 127:  # no value is beyond √BLOCK deviations
+            high = _shrink(((values.astype(np.int16) + 128) >> 8).astype(np.int8), zlib.Z_RLE)
+        header = _HEADER.pack(step, len(low), len(high))
+        values *= _HEADER.unpack(header)[0]
+        return b"".join((header, low, high)), values
 
     def decode(self, payload: memoryview, size: int, bits: int) -> tuple[Singles, memoryview]:
         step, low, high = _HEADER.unpack_from(payload)
         rest = payload[_HEADER.size :]
-        steps = _expand(rest[:low], size)
+        values = _expand(rest[:low], size, 1.0 if high else step)
         if high:
-            steps += 256 * _expand(rest[low : low + high], size)
-        steps *= step
-        return steps, rest[low + high :]
+            values += _expand(rest[low : low + high], size, 256.0)
+            values *= step
+        return values, rest[low + high :]

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from peerd.codecs.packing import pack, packed_size, unpack
+from peerd.kernels.bits import pack, packed_size, unpack
 from peerd.vectors import Vector, norm
 
 _RAW = 255

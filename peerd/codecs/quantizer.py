@@ -6,6 +6,8 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from peerd.kernels import loops
+
 Singles = NDArray[np.float32]
 
 # Indices fit 16 bits, and all passes over a block stay in cache.
@@ -22,5 +24,7 @@ class Quantizer(Protocol):
         """The values, and what follows them in the payload."""
 
 
-def deviation(values: Singles) -> float:
-    return max(math.sqrt(float(values @ values) / values.size), 1e-20)
+def spread(values: Singles) -> tuple[float, float]:
+    """The root mean square, and the largest size."""
+    squares, peak = loops.extent(values)
+    return max(math.sqrt(squares / values.size), 1e-20), peak

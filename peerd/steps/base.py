@@ -23,6 +23,9 @@ class Step(Protocol):
         `error` estimates the norm of the gradient's error.
         """
 
+    def prepare(self) -> None:
+        """Do what can be done for `propose` before the gradient is known. It need not be called."""
+
     def review(self, trial: Trial) -> float:
         """Return 1 to accept the move, 0 to give it up, or a factor to try it again with.
 

@@ -15,6 +15,9 @@ class GradientStep:
     def propose(self, x: Vector, gradient: Vector, error: float = 0.0) -> Vector:
         return x - self._step_size * gradient
 
+    def prepare(self) -> None:
+        pass
+
     def review(self, trial: Trial) -> float:
         return 1.0
 

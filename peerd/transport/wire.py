@@ -12,7 +12,7 @@ from msgspec import Meta
 
 from peerd import limits
 
-VERSION = 2
+VERSION = 3
 
 _BEAT, _CHUNK = 0, 1
 

@@ -2,9 +2,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import norm
 
 from peerd.codecs import FINE, DifferenceCodec, EvenSteps, LatticeCodec, Rotation
-from peerd.codecs.packing import from_short, pack, to_short, unpack
+from peerd.codecs.levels import gaussian_levels
+from peerd.codecs.packing import from_short, to_short
+from peerd.kernels.bits import pack, unpack
 
 # Max's mean squared errors for a unit Gaussian, and beyond 5 bits the Panter–Dite formula.
 LLOYD_MAX = [0.3634, 0.1175, 0.03454, 0.009497, 0.002505, *(2.72 / 4**b for b in (6, 7, 8))]
@@ -27,12 +30,11 @@ def test_a_short_float_is_a_close_upper_bound(value):
 
 
 @given(st.integers(1, 3000) | st.sampled_from([16_385, 100_003]))
-def test_rotation_is_orthonormal_and_pads_little(dimension):
+def test_rotation_is_orthonormal(dimension):
     rotation = Rotation(dimension, b"seed")
     a, b = np.random.default_rng(dimension).normal(size=(2, dimension))
     assert rotation.forward(a) @ rotation.forward(b) == pytest.approx(a @ b, abs=1e-9)
     np.testing.assert_allclose(rotation.backward(rotation.forward(a)), a, atol=1e-13)
-    assert dimension <= rotation.size <= 1.07 * dimension + 6
 
 
 @pytest.mark.parametrize("bits", range(1, 9))
@@ -45,12 +47,29 @@ def test_error_and_size_after_rotation(bits, shape):
     if shape == "lopsided":
         vector *= np.geomspace(1, 1e-9, dimension)
     rotation = Rotation(dimension, b"seed")
-    codec = DifferenceCodec(rotation.size, bits)
+    codec = DifferenceCodec(dimension, bits)
     payload, error = codec.encode(rotation.forward(vector))
     assert 0.8 < error**2 / (vector @ vector) / LLOYD_MAX[bits - 1] < 1.15
     assert np.linalg.norm(rotation.backward(codec.held.copy()) - vector) <= error * (1 + 1e-12)
-    outliers = 6 * rotation.size / 4000  # four times a Gaussian's
-    assert len(payload) <= rotation.size * bits / 8 + 2 * 18 + 1 + outliers
+    outliers = 6 * dimension / 4000  # four times a Gaussian's
+    assert len(payload) <= dimension * bits / 8 + 2 * 18 + 1 + outliers
+
+
+@pytest.mark.parametrize("bits", range(1, 9))
+def test_the_levels_lose_hardly_more_than_the_best_ones(bits):
+    levels = gaussian_levels(bits).astype(float)
+    values = norm.ppf((np.arange(10**6) + 0.5) / 10**6)
+    nearest = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, values)]
+    assert np.mean((values - nearest) ** 2) < (1.001 if bits <= 4 else 1.04) * LLOYD_MAX[bits - 1]
+
+
+@pytest.mark.parametrize("dimension", [4096, 4500, 6000, 7000, 8191])
+@pytest.mark.parametrize("start", [0.0, 0.45, 0.9])
+def test_a_rotation_spreads_any_part_over_the_whole(dimension, start):
+    vector, at = np.zeros(dimension), int(start * dimension)
+    vector[at : at + 400] = np.random.default_rng(at).normal(size=400)
+    thirds = np.array_split(Rotation(dimension, b"seed").forward(vector), 3)
+    assert all(0.65 < 3 * (third @ third) / (vector @ vector) < 1.55 for third in thirds)
 
 
 @pytest.mark.parametrize("count", [1, 10, 590, 700])

@@ -196,7 +196,8 @@ class Swarm:
     def _nudge(self, vector):
         """Every entry by the last bits of a typical one, as another order of summation would."""
         self.wires.fired["last bit"] += 1
-        return vector + self._rounding.integers(-2, 3, vector.shape) * 2.0**-52 * abs(vector).mean()
+        typical = abs(vector).sum() / max(vector.size, 1)
+        return vector + self._rounding.integers(-2, 3, vector.shape) * 2.0**-52 * typical
 
     def _nudged(self, function):
         return lambda *arguments: self._nudge(function(*arguments))

@@ -42,8 +42,8 @@ def test_every_step_finds_a_quadratics_minimum(name, scale):
 
 
 def test_the_compact_form_is_scipys_two_loop_recursion(monkeypatch):
-    monkeypatch.setattr(lbfgs, "_make_conjugate", lambda *_: None)
-    monkeypatch.setattr(lbfgs, "_snap", lambda move, _: move)
+    monkeypatch.setattr(lbfgs, "_conjugation", lambda *_: (0.0, 1.0))
+    monkeypatch.setattr(lbfgs, "_GRID_BITS", 60)
     step, points = LbfgsStep(6, 3, None), [np.zeros(6)]
     points += minimise(step, rosen, rosen_der, points[0], 9)
     gradients = np.array([rosen_der(x) for x in points])

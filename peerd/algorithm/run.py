@@ -155,6 +155,8 @@ class Run:
         return 0.0 if self.lasso is None else self._parts[0].share * rise(x, move, self.lasso)
 
     async def evaluate(self, x: Vector) -> Local:
+        if self.group.size == 1:  # it may await nothing else, and must still notice a signal
+            await asyncio.sleep(0)
         if self._latest is None or self._latest.x is not x:
             clock = asyncio.get_running_loop().time
             began = clock()

@@ -5,7 +5,6 @@ import concurrent.futures
 import math
 import queue
 import threading
-import time
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
@@ -13,7 +12,6 @@ T = TypeVar("T")
 
 # A few milliseconds. For less, the way to the thread and back is a fair share of a round.
 _BRIEF_OPERATIONS = 2e7
-_YIELD_S = 0.02
 
 
 class Worker:
@@ -24,12 +22,11 @@ class Worker:
 
     def __init__(self, name: str) -> None:
         self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
-        self._yielded_at = -math.inf
         threading.Thread(target=self._serve, name=name, daemon=True).start()
 
     def __call__(self, job: Callable[[], T], operations: float = math.inf) -> Awaitable[T]:
         if operations <= _BRIEF_OPERATIONS:
-            return self._on_the_loop(job)
+            return _on_the_loop(job)
         future: concurrent.futures.Future[Any] = concurrent.futures.Future()
 
         def run() -> None:
@@ -45,13 +42,6 @@ class Worker:
     def close(self) -> None:
         self._jobs.put(None)
 
-    async def _on_the_loop(self, job: Callable[[], T]) -> T:
-        # A lone peer awaits nothing else, and must still notice a signal.
-        if (now := time.monotonic()) > self._yielded_at + _YIELD_S:
-            self._yielded_at = now
-            await asyncio.sleep(0)
-        return job()
-
     def _serve(self) -> None:
         while job := self._jobs.get():
             job()
@@ -66,3 +56,7 @@ def _deliverable(error: BaseException) -> Exception:
     wrapper = RuntimeError(f"a job raised {type(error).__name__}")
     wrapper.__cause__ = error
     return wrapper
+
+
+async def _on_the_loop(job: Callable[[], T]) -> T:
+    return job()

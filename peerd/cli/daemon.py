@@ -3,12 +3,10 @@
 import argparse
 import asyncio
 import contextlib
-import gc
 import os
 import signal
 import sys
 from collections.abc import Callable
-from importlib.metadata import version
 from pathlib import Path
 
 import msgspec
@@ -26,6 +24,16 @@ from peerd.node.status import Status
 from peerd.transport.proxy import PASSWORD_VARIABLE
 
 _LIVE_S, _FIRST_LINE_S, _LINE_S = 0.2, 1.0, 5.0
+
+
+class _Version(argparse.Action):
+    """Looks it up only when asked, since that is a twentieth of a peer's start."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version
+
+        print(f"peerd {version('peerd')}")
+        parser.exit()
 
 
 def add_peer_arguments(parser: argparse.ArgumentParser) -> None:
@@ -58,7 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--http", metavar="[HOST:]PORT", help="serve /metrics, /health and /status (on loopback)")
     add("--log-format", choices=("text", "json"), default="text")
-    add("--version", action="version", version=f"peerd {version('peerd')}")
+    add("--version", action=_Version, nargs=0, help="show the version and exit")
     # How `peerd swarm` talks to its peers; not for users.
     add("--launched", action="store_true", help=argparse.SUPPRESS)
     add("--split", type=int, nargs="*", help=argparse.SUPPRESS)
@@ -75,7 +83,6 @@ def main(args: argparse.Namespace) -> int:
             for peer, port in zip(config.peers, args.local_ports.split(","), strict=True):
                 if peer in config.addresses:
                     config.addresses[peer] = Address("127.0.0.1", int(port))
-        gc.freeze()  # the modules are no garbage, and searching them would stall a round
         return asyncio.run(_serve(config, args, log))
     except PeerdError as error:
         log.error(str(error))

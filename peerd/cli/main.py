@@ -2,6 +2,7 @@
 
 import argparse
 import errno
+import gc
 import importlib
 import os
 import signal
@@ -48,9 +49,11 @@ def build_parser(command: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def main(argv: list[str]) -> int:
+def main(argv: list[str], *, owns_process: bool = False) -> int:
     try:
         require_unix()
+        if owns_process:
+            _import_quickly(_command(argv))
         code = _dispatch(argv)
         if not sys.stdout.closed:
             sys.stdout.flush()
@@ -65,6 +68,18 @@ def main(argv: list[str]) -> int:
         if error.errno not in (errno.EMFILE, errno.ENFILE):
             raise
         return _fail(InputError(f"{error.strerror}. {advice_for(error.errno)}"))
+
+
+def _import_quickly(command: str | None) -> None:
+    gc.disable()  # modules are no garbage, and searching them takes long, now or during a round
+    if command in _FITTING and "rich" not in sys.modules:
+        # structlog would load much of rich, for a renderer that peerd does not use.
+        sys.modules["rich"] = None  # type: ignore[assignment]
+        importlib.import_module("structlog")
+        del sys.modules["rich"]
+    importlib.import_module(f"peerd.cli.{command or 'daemon'}")
+    gc.freeze()
+    gc.enable()
 
 
 def _command(argv: list[str]) -> str | None:
@@ -101,7 +116,7 @@ def run() -> NoReturn:
     if command in _FITTING:
         signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # or `stty tostop` stops a background job
     try:
-        code = main(argv)
+        code = main(argv, owns_process=True)
     except SystemExit as end:
         code = end.code if isinstance(end.code, int) else int(end.code is not None)
         if isinstance(end.code, str):

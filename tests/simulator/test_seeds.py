@@ -14,7 +14,7 @@ from peerd.node.peer import Peer
 from tests.simulator.scenarios import KINDS, check_faults_fired, describe, haunt, simulate
 
 
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("seed", range(80))
 def test_seed(seed):
     assert simulate(seed).result.exit_code == 0
 

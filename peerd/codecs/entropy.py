@@ -19,8 +19,8 @@ from numpy.typing import NDArray
 from peerd.codecs.quantizer import Singles, spread
 from peerd.kernels import loops
 
-# Of the 2**bits steps together, in deviations. A Gaussian then takes 0.8 bits fewer than `bits`.
-_SPAN = 7.5
+# Of the 2**bits steps together, in deviations. A Gaussian then takes 0.9 bits fewer than `bits`.
+_SPAN = 8.0
 _SHORT = 4096
 _HEADER = struct.Struct("<f2H")  # the step, and the lengths of the two frames
 

@@ -91,7 +91,7 @@ def test_even_steps_need_no_rotation(size, bits, shape):
     vector = rng.standard_t(3, size) if shape == "heavy" else rng.normal(size=size)
     vector *= rng.random(size) < (0.01 if shape == "sparse" else 1)
     payload, error = DifferenceCodec(size, bits, quantizer=EvenSteps()).encode(vector)
-    step = 7.5 / 2**bits
+    step = 8 / 2**bits
     assert error < 1.05 * step / np.sqrt(12) * np.linalg.norm(vector)  # that of rounding
     entropy = np.log2(2 * np.pi * np.e * (1 / step**2 + 1 / 12)) / 2  # at most a Gaussian's
     assert 8 * len(payload) / size < entropy + 0.4

@@ -14,6 +14,7 @@ def lbfgs(*memories: int, library: str = "mpi", dtype: str = "float32") -> tuple
 NEWTON = Rival("mpi", "float32", "newton"), Rival("mpi", "float64", "newton")
 DESCENT = (Rival("mpi", "float32", "gd"),)
 LONG, GLOO = lbfgs(100), lbfgs(100, library="gloo")
+SHORT = *lbfgs(10), *lbfgs(10, library="gloo")
 ALL = *lbfgs(100, 30, 10), *GLOO, *lbfgs(30, dtype="float64")
 FAR, FARTHER = Link(10, 50), Link(10, 200)
 
@@ -50,7 +51,8 @@ CASES = [
     Case("small", 4, FAR, NEWTON, relay=True),
     *(Case("small", 16, Link(rate), NEWTON[:1]) for rate in (10, None)),
     Case("parity", 4, Link(2)),
-    *(Case("parity", 4, Link(rate), (*NEWTON, *lbfgs(100, 30))) for rate in (10, None)),
+    *(Case("parity", 4, Link(rate), (*NEWTON, *lbfgs(100, 30)), pairs=5) for rate in (10, None)),
+    *(Case("parity", 16, Link(rate), lbfgs(100, 30)) for rate in (10, None)),
     *(Case("parity", 4, link, (NEWTON[0], *LONG), pairs=1) for link in (FAR, FARTHER)),
     Case("mnist", 4, Link(2)),
     Case("mnist", 4, Link(10), ALL),
@@ -59,12 +61,12 @@ CASES = [
     *(Case("mnist", 4, link, pairs=1) for link in (FAR, FARTHER)),
     Case("mnist", 4, FAR, relay=True, pairs=1),
     Case("mnist", 16, Link(2), pairs=1),
-    *(Case("mnist", 16, Link(rate), lbfgs(100, 30)) for rate in (10, None)),
+    *(Case("mnist", 16, Link(rate), lbfgs(100, 30)) for rate in (10, 100)),
+    Case("mnist", 16, Link(), lbfgs(100, 30), pairs=5),
     Case("large", 4, Link(10), lbfgs(10), pairs=1),
-    *(
-        Case("large", 4, Link(r), (*lbfgs(10), *lbfgs(10, library="gloo")), pairs=1)
-        for r in (100, None)
-    ),
+    Case("large", 4, Link(100), SHORT, pairs=1),
+    Case("large", 4, Link(), SHORT),
+    Case("large", 16, Link(), SHORT, pairs=1),
     Case("small", 4, Link(10), lbfgs(100, 30), _LBFGS, pairs=5),
     Case("mnist", 4, Link(10), DESCENT, (("method", "gd"), *_STEPS), pairs=1),
     Case("mnist", 4, Link(10), DESCENT, (("method", "paper"), ("epsilon", 1e-3), *_STEPS), pairs=1),

@@ -114,7 +114,7 @@ def main() -> None:
             )
         for tenths in (1, 10):
             print(sparse(site, 20_000 * tenths, 100_000 * tenths), flush=True)
-    for n, masked in ((1_000_000, False), (1_000_000, True), (1_000_003, True)):
+    for n, masked in ((1_000_000, False), (1_000_000, True), (1_000_003, True), (2**20 + 1, True)):
         print(codec(n, masked))
 
 

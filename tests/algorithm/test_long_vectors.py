@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from peerd.algorithm import measured
 from tests.simulator.scenarios import Diagonal
 from tests.simulator.swarm import Swarm
 from tests.support import problems
@@ -24,6 +25,17 @@ def test_the_last_check_finds_the_true_norm_in_a_quarter_of_the_bytes(keys, solv
     assert run.result.status == "max_iterations" or last <= 1e-6 * first
     sent = np.mean([result.bytes_sent["reliable"] for result in run.outcomes.values()])
     assert run.result.syncs == 0 and sent < 0.75 * 2 * 6000 + 3000
+
+
+@pytest.mark.parametrize("solver", [{"memory": 3}, {"method": "gd"}])
+def test_preparing_the_step_during_a_sum_changes_no_bit(solver, monkeypatch):
+    rng = np.random.default_rng(0)
+    shards = [Diagonal(rng, 3000) for _ in range(3)]
+    plain = Swarm(shards, solver=solver).run().result
+    monkeypatch.setattr(measured, "_VERY_LONG", 3000)
+    prepared = Swarm(shards, solver=solver).run().result
+    assert prepared.status == "converged" and prepared.rounds == plain.rounds > 4
+    assert prepared.model.x.tobytes() == plain.model.x.tobytes()
 
 
 def test_a_gradient_with_a_few_large_coordinates():

@@ -6,6 +6,7 @@ import zipfile
 import numpy as np
 import pytest
 
+from peerd.kernels import loops, plain
 from tests.support.wheel import build_wheel
 
 
@@ -35,3 +36,12 @@ def test_a_wheel_needs_no_compiler_and_then_fits_any_machine(tmp_path, variables
     names = zipfile.ZipFile(wheel).namelist()
     assert wheel.name.endswith("py3-none-any.whl") and "peerd/kernels/plain.py" in names
     assert not [name for name in names if name.endswith((".so", ".c", ".h", "hook.py"))]
+
+
+def test_check_says_when_it_runs_without_the_compiled_kernels(site):
+    np.savez(site.folder / "1.npz", X=np.arange(40.0)[:, None], y=np.arange(40) % 2)
+    site.configure(1, {"data": "{id}.npz"})
+    command = "check", "--id", 1, "--peers", "peers.toml", "--offline"
+    pure = os.environ | {"PEERD_PURE_PYTHON": "1"}
+    assert "kernels: not compiled" in site.peerd(*command, env=pure).finish()
+    assert ("kernels: not compiled" in site.peerd(*command).finish()) == (loops is plain)

@@ -56,7 +56,8 @@ def join_binary_twins(batch: Batch, source: Source) -> Batch:
         return batch
     source.warn(
         f"{source.name}: the target has {listing(target.levels)}, which are read as the "
-        f"classes {listing(sorted({*plain}))}"
+        f"classes {listing(sorted({*plain}))}",
+        "spelling",
     )
     return replace(batch, target=target.renamed(plain))
 
@@ -68,21 +69,27 @@ def doubt_labels(batch: Batch, source: Source, names: Names) -> None:
             if len({without_point(label.removeprefix("+")) for label in pair}) < len(pair):
                 source.warn(
                     f"{where} has {listing(pair)}, which are kept apart as codes. If they are "
-                    "one label, write it one way"
+                    "one label, write it one way",
+                    "spelling",
+                    name,
                 )
                 break
         words = [label for label in column.levels if not is_number(by_value(label))]
         if stopped := sorted({*words} & {word + "." for word in words}):
             source.warn(
                 f"{where} has both {quote(stopped[0][:-1])} and {quote(stopped[0])}, which are "
-                "kept apart. If they are one label, write it one way"
+                "kept apart. If they are one label, write it one way",
+                "spelling",
+                name,
             )
         marks = 0 < len(words) <= 2 and not any(char.isdigit() for char in "".join(words))
         if marks and len(column.levels) - len(words) > _MANY_NUMBERS:
             source.warn(
                 f"{where} is read as {len(column.levels):,} categories, but holds only numbers "
                 f"and {listing(words)}. If it holds amounts, and that marks a missing one, take "
-                "it out of `categorical`"
+                "it out of `categorical`",
+                "amounts",
+                name,
             )
 
 
@@ -95,12 +102,17 @@ def doubt_index(batch: Batch, source: Source, names: Names, *, features_chosen: 
         if names_rows(name) and isinstance(batch.numbers, np.ndarray):
             values = batch.numbers[:, at]
             if (values == np.round(values)).all() and len(np.unique(values)) == len(values):
-                source.warn(f"{source.name}: column {name!r} is fitted as a feature. {advice}")
+                source.warn(
+                    f"{source.name}: column {name!r} is fitted as a feature. {advice}",
+                    "identifier",
+                    name,
+                )
     y = batch.target
     if isinstance(y, np.ndarray) and y[0] in (0, 1) and (np.diff(y) == 1).all():
         source.warn(
             f"{source.name}: the target {names.target!r} counts the rows. If those are row names, "
-            "the header's names are over the wrong columns"
+            "the header's names are over the wrong columns",
+            "header",
         )
 
 

@@ -87,7 +87,8 @@ def select(source: Source, table: TableOptions, classify: bool) -> Selection:
         elif name and not table.features and column_key(name) not in left_out:
             source.warn(
                 f"{source.name}: {name!r} is the data frame's index, and is not used. List it in "
-                "`features` to use it, or in `drop` to say that this is right"
+                "`features` to use it, or in `drop` to say that this is right",
+                "unused",
             )
     used = dict.fromkeys(
         columns.find(name, "one of the `features`")

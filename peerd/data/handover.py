@@ -15,11 +15,12 @@ from numpy.typing import NDArray
 from peerd.data.gaps import Dropped, Names
 from peerd.data.roles import Roles
 from peerd.data.shard import Header, Indexing, Shard, Spelling
+from peerd.notices import Notice
 from peerd.readers.batch import Batch, Coded
 
 _CLASSES: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (Shard, Batch, Coded, Header, Indexing, Names, Dropped, Spelling, Roles)
+    for kind in (Shard, Batch, Coded, Header, Indexing, Names, Dropped, Spelling, Roles, Notice)
 }
 
 

@@ -74,7 +74,8 @@ def prepare(
             source.warn(
                 f"{source.name} says that its indices start at {source.comment_base}. The model is "
                 f"from an earlier peerd, which read its files from {base} whatever they said. If "
-                f"it was fitted to files like this one, give --index-base {base}"
+                f"it was fitted to files like this one, give --index-base {base}",
+                "index_base",
             )
     if isinstance(source, ArraySource) and None in (source.columns, schema.columns):
         if source.width != schema.width:
@@ -110,7 +111,9 @@ def prepare(
     for whole in with_roles(source, selection, roles, beside):
         for column, coded, split in zip(categorical, whole.categories, splits, strict=True):
             for doubt in doubts(coded, column.levels or (), split):
-                source.warn(f"{source.name}: column {column.name!r} {doubt}")
+                source.warn(
+                    f"{source.name}: column {column.name!r} {doubt}", "spelling", column.name
+                )
         needed = {name: whole.roles[name] for name in (roles.offset, roles.exposure) if name}
         usable = usable_rows(
             replace(whole, roles=needed), source, selection, table.missing, need_target=False
@@ -136,8 +139,8 @@ def prepare(
                 _count_unseen(batch, categorical, usable[rows]),
                 role_values(batch, roles, source.name),
             )
-    for text in source.warnings:
-        warnings.warn_explicit(text, UserWarning, "peerd", 0)
+    for notice in source.notices:
+        warnings.warn_explicit(notice.text, UserWarning, "peerd", 0)
 
 
 def _count_unseen(batch: Batch, columns: list[Column], usable: NDArray[np.bool_]) -> dict[str, int]:

@@ -19,6 +19,7 @@ from peerd.data.labels import Given, Labels, doubts
 from peerd.data.roles import Roles, RoleValues, refuse, role_values
 from peerd.data.schema import MISSING_LEVEL, REVISION, Schema, align_indices, lay_out
 from peerd.errors import InputError
+from peerd.notices import Notice
 from peerd.readers.batch import Batch, Coded, Matrix
 from peerd.readers.labels import by_value, canonical, column_key, twins
 from peerd.vectors import Vector
@@ -64,8 +65,7 @@ class Shard:
     _names: Names = field(repr=False)
     _left_out: Dropped = field(repr=False)
     _spelling: Spelling = field(repr=False)
-    # For this site alone, since they may quote a cell. `matrix` may add to them.
-    warnings: list[str]
+    notices: list[Notice]  # `matrix` may add to them
     _roles: Roles = field(repr=False)
     rows: int = field(init=False)
     rows_dropped: int = field(init=False)  # for a missing value
@@ -77,6 +77,10 @@ class Shard:
         self.rows = len(self._held())
         self.rows_dropped, self.dropped = self._left_out.total(), self._left_out.counts()
         self.filled = {name: len(rows) for name, rows in gaps(self._held(), self._names).items()}
+
+    @property
+    def warnings(self) -> list[str]:
+        return [notice.text for notice in self.notices]
 
     def _held(self) -> Batch:
         if self._batch is None:
@@ -167,7 +171,7 @@ class Shard:
             self,
             _batch=replace(batch, numbers=batch.numbers.copy(), target=target),
             _left_out=self._left_out.between(*span),
-            warnings=[] if index else list(self.warnings),
+            notices=[] if index else list(self.notices),
         )
 
     def describe(self, peer_id: int) -> Description:
@@ -220,7 +224,9 @@ class Shard:
             is_target = column is self._held().target
             levels = schema.labels() if is_target else known[column_key(name)] or ()
             found = itertools.islice(doubts(column, levels, twins(levels)), _MAX_DOUBTS)
-            self.warnings += [f"{self.name}: column {name!r} {doubt}" for doubt in found]
+            self.notices += [
+                Notice(f"{self.name}: column {name!r} {doubt}", "spelling", name) for doubt in found
+            ]
 
     def _base(self, columns: Indexing, schema: Schema) -> int:
         agreed = schema.index_base or 0
@@ -230,9 +236,10 @@ class Shard:
             return agreed
         if schema.revision >= REVISION:
             return columns.comment_base or 0
-        self.warnings.append(
+        text = (
             f"{self.name} says that its indices start at {columns.comment_base}, but this run "
             f"began under an earlier peerd, which read them from {agreed}. Fit it again in a new "
             "output folder"
         )
+        self.notices.append(Notice(text, "index_base"))
         return agreed

@@ -124,7 +124,8 @@ class Totals:
             elif many or (last and sums_up and few) or (last and averages and varied >= 2):
                 source.warn(
                     f"{where} may hold the {'totals' if few else 'means'} of the other rows, and "
-                    "is fitted as data. If it is not data, delete it"
+                    "is fitted as data. If it is not data, delete it",
+                    "totals",
                 )
             return
         rows = "below" if number == next(iter(self._edges)) else "above"
@@ -134,7 +135,8 @@ class Totals:
 def _warn_of_caption(source: Source, number: int, caption: str) -> None:
     source.warn(
         f"{place(source.name, number)} says {quote(caption)}, and is fitted as data. If it sums "
-        "up other rows, delete it"
+        "up other rows, delete it",
+        "totals",
     )
 
 

@@ -16,6 +16,7 @@ from peerd.data.roles import NO_ROLES, Beside, Roles, with_roles
 from peerd.data.shard import Header, Indexing, Shard, Spelling
 from peerd.data.totals import Totals
 from peerd.errors import InputError
+from peerd.notices import Notice
 from peerd.readers.arrays import ArraySource, frame_names, load_arrays
 from peerd.readers.batch import Batch, Coded, Matrix, Selection, Source, ahead, join
 from peerd.readers.formats import open_source
@@ -66,7 +67,7 @@ def shard_from_arrays(
 
         source = FrameSource(X, y)
     shard = _collect(source, table, classify, True, roles, beside or {}, in_memory=True)
-    shard.warnings += warnings
+    shard.notices += [Notice(text, "unused") for text in warnings]
     return shard
 
 
@@ -163,7 +164,7 @@ def _collect(
             tuple(names[index] for index in selection.categorical),
             tuple(name for name in table.drop if name not in present),
         )
-    return Shard(source.name, batch, columns, called, dropped, spelling, source.warnings, roles)
+    return Shard(source.name, batch, columns, called, dropped, spelling, source.notices, roles)
 
 
 def _names(source: Source, selection: Selection) -> Names:

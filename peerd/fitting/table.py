@@ -25,6 +25,7 @@ from peerd.fitting.usage import Usage
 from peerd.inference.findings import Findings, Study
 from peerd.inference.survey import Survey
 from peerd.model import Model
+from peerd.notices import Notice
 from peerd.objectives import check_dimension
 from peerd.objectives.design import Design
 from peerd.objectives.linear import Linear
@@ -74,7 +75,7 @@ class TableSource(Source):
             problem, own = self.problem, shard.describe(self._peer)
             if self._guards is not None:
                 advice = self._guards.check_shard(shard)
-                shard.warnings += advice if self._is_site else []
+                shard.notices += [Notice(text, "privacy") for text in advice if self._is_site]
                 self._counted = shard.counted_rows()
             fills = problem.missing == "mean"
             self.description = with_declared(own, problem.levels, problem.classes, fills=fills)
@@ -106,7 +107,7 @@ class TableSource(Source):
         assert terms is not None
         if self._reviewed is None:
             schema, own = terms.schema, self._lay_out(terms.schema)
-            found = list(self.warnings)  # laying out adds to the readers'
+            found = self._shard.warnings if self._shard else []  # laying out adds to the readers'
             if self._is_site and self._family.classifies:
                 found += compare_classes(self._peer, schema, own.target)
             if terms.moments is not None:

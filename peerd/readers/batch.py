@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peerd.errors import InputError
+from peerd.notices import Notice
 from peerd.vectors import Vector
 
 # A float64 ndarray or a SciPy CSR array. SciPy ships no types.
@@ -103,19 +104,22 @@ class Source(ABC):
     def __init__(self, name: str) -> None:
         self.name = name
         # These two are whole once the last batch is read.
-        self.warnings: list[str] = []
+        self.notices: list[Notice] = []
         self.captions: dict[int, str] = {}  # by row: a word such as "Total", near either end
 
     @abstractmethod
     def batches(self, selection: Selection) -> Iterator[Batch]: ...
 
+    def named(self, index: int) -> str:
+        return (self.columns or [])[index]
+
     def column(self, index: int) -> str:
         """A column's place, for a message."""
-        return f"{self.name}: column {(self.columns or [])[index]!r}"
+        return f"{self.name}: column {self.named(index)!r}"
 
-    def warn(self, text: str) -> None:
-        if text not in self.warnings:
-            self.warnings.append(text)
+    def warn(self, text: str, kind: str, column: str | None = None) -> None:
+        if (notice := Notice(text, kind, column)) not in self.notices:
+            self.notices.append(notice)
 
 
 def ahead(items: Iterator[T]) -> Iterator[T]:

@@ -86,7 +86,9 @@ class CellReader:
         self._source.warn(
             f"{self._source.column(index)} holds durations in {column.type.unit}, and the model "
             "is from an earlier peerd, which did not record their unit. If it may differ, fit the "
-            "model again"
+            "model again",
+            "durations",
+            self._source.named(index),
         )
         return column.cast(pa.int64())
 
@@ -106,7 +108,9 @@ class CellReader:
                 self._source.warn(
                     f"{self._source.column(index)} has the label {mark!r}, since "
                     "`missing_values` replaces the usual marks. If it means a missing value, add "
-                    "it to that list"
+                    "it to that list",
+                    "gap_mark",
+                    self._source.named(index),
                 )
         return Coded.of([None if label in gaps else label for label in labels], indices)
 
@@ -130,7 +134,9 @@ class CellReader:
             marks = [".", *MISSING_VALUES] if self.numbers.usual_marks else ["."]
             self._source.warn(
                 f"{self._source.column(index)} has the label '.'. If it marks a missing value, set "
-                + missing_setting([*marks, *sorted(self.missing)])
+                + missing_setting([*marks, *sorted(self.missing)]),
+                "gap_mark",
+                self._source.named(index),
             )
         return set()
 

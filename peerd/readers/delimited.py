@@ -123,7 +123,8 @@ class DelimitedSource(Source):
         if self._dialect.header_row == 0 and len(row) > 1 and counted:
             self.warn(
                 f"{place(self.name, 1)} numbers the columns, as a header would, but is read as "
-                "data. If it is the header, remove `header_row`"
+                "data. If it is the header, remove `header_row`",
+                "header",
             )
 
     def _check_row_names(self, selection: Selection) -> None:
@@ -132,7 +133,8 @@ class DelimitedSource(Source):
             self.warn(
                 f"{self.name}: each row has one cell more than the header, and the first counts "
                 "the rows, so it is taken for a row name and left out. If it is the last column "
-                "that lacks a name, name it"
+                "that lacks a name, name it",
+                "header",
             )
         if not (sample and dialect.names[0] and hides_row_names(sample)):
             return
@@ -145,7 +147,7 @@ class DelimitedSource(Source):
         counter = names_rows(dialect.names[0]) or column_key(dialect.names[0]) in _COUNTERS
         if (selection.target == 0 and not counter) or (fitted and not counter):
             raise InputError(f"{problem}. If the names are right, save that column without quotes")
-        self.warn(problem)
+        self.warn(problem, "header")
 
     def _read(self, block: bytes, types: dict[int, Any], **convert: Any) -> dict[int, Any] | None:
         try:

@@ -57,7 +57,8 @@ class LibsvmSource(Source):
             elif file.index_base != base:
                 self.warn(
                     f"{path} says that its indices start at {base}, but is read with "
-                    f"index_base = {file.index_base}. If the file is right, remove that setting"
+                    f"index_base = {file.index_base}. If the file is right, remove that setting",
+                    "index_base",
                 )
 
     def assume_base(self, base: int) -> None:
@@ -86,7 +87,10 @@ class LibsvmSource(Source):
                 self.uses_zero = True
                 if self.comment_base == 1:
                     self.comment_base = None
-                    self.warn(f"{self.name} says that its indices start at 1, but has the index 0")
+                    self.warn(
+                        f"{self.name} says that its indices start at 1, but has the index 0",
+                        "index_base",
+                    )
                 if self.stated_base == 1:
                     row = row_numbers[np.searchsorted(X.indptr, X.indices.argmin(), "right") - 1]
                     raise InputError(

@@ -131,7 +131,9 @@ class NumberReader:
                 self._source.warn(
                     f"{self._source.column(index)} has numbers such as 1.234, and with "
                     'decimal = "," the point separates thousands. If it is a decimal point here, '
-                    "set `decimal` only for the sites that need it"
+                    "set `decimal` only for the sites that need it",
+                    "decimal",
+                    self._source.named(index),
                 )
 
     def _parse(
@@ -213,4 +215,8 @@ def dates_error(where: str) -> InputError:
 
 
 def note_durations(source: Source, index: int) -> None:
-    source.warn(f"{source.column(index)} holds durations, which are read as seconds")
+    source.warn(
+        f"{source.column(index)} holds durations, which are read as seconds",
+        "durations",
+        source.named(index),
+    )

@@ -110,7 +110,9 @@ class PackageSource(Source):
         if re.match("%-?T[WMQHB]", shown):
             self.warn(
                 f"{self.column(index)} holds periods, which are read as their count since 1960. "
-                "Convert them if another site has them as text or dates"
+                "Convert them if another site has them as text or dates",
+                "periods",
+                self.named(index),
             )
         return pa.array(values.astype(np.float32) if found["storage"] == "float" else values)
 
@@ -131,7 +133,9 @@ class PackageSource(Source):
                 return pa.array([float(label or "") for label in labels]).take(encoded.indices)
             self.warn(
                 f"{self.column(index)} has value labels, but its codes are used as amounts. If "
-                "they are categories, list it in `categorical`; declare any that mean missing"
+                "they are categories, list it in `categorical`; declare any that mean missing",
+                "codes",
+                self.named(index),
             )
             return column
         labels = [

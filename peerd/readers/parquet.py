@@ -53,7 +53,9 @@ class ParquetSource(Source):
         if getattr(field.type, "extension_name", extension) == "pandas.period":
             self.warn(
                 f"{self.name}: column {field.name!r} holds periods, which are read as their count "
-                "since 1970. Convert them if another site has them as text or dates"
+                "since 1970. Convert them if another site has them as text or dates",
+                "periods",
+                field.name,
             )
 
     def batches(self, selection: Selection) -> Iterator[Batch]:

@@ -10,6 +10,7 @@ from sklearn.preprocessing import OneHotEncoder
 
 from peerd.data import shard_from_arrays
 from peerd.errors import InputError
+from peerd.notices import Notice
 
 GAPS = "id,a,kind,label\np,1,u,0\nq,NA,v,1\nr,3,,1\ns,4,v,\nt,,,\nu,6,v,1\n"
 GAP_SETTINGS = {"drop": ("id",), "categorical": ("kind",)}
@@ -132,7 +133,7 @@ def test_missing_values_are_counted_by_column(read):
 
 def test_each_part_has_its_own_counts_and_the_first_has_the_warnings(read):
     whole = read(GAPS, missing="mean", **GAP_SETTINGS)
-    whole.warnings.append("look")
+    whole.notices.append(Notice("look", "unused"))
     first, second = whole.part(0, 2), whole.part(1, 2)
     assert (first.rows_dropped, first.dropped, first.filled) == (0, {}, {"a": 1})
     assert (second.rows_dropped, second.dropped, second.filled) == (2, whole.dropped, {"kind": 1})

@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 import msgspec
 import numpy as np
@@ -61,29 +61,8 @@ class Model:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an .npz file that NumPy opens without pickle."""
-        arrays: dict[str, Any] = {
-            "format": 1 if self.kind in _FIRST_KINDS and not self.extras.changes_scores else FORMAT,
-            "kind": self.kind,
-            "x": self.x,
-            "coef": self.coef,
-            "intercept": self.intercept,
-            "features": self.features,
-            "classes": self.classes,
-            "fill": self.fill,
-            "covariance": self.covariance,
-        }
-        if self.statistics is not None:
-            arrays["statistics"] = msgspec.json.encode(self.statistics).decode()
-        if self.extras != _NO_EXTRAS:
-            arrays["extras"] = msgspec.json.encode(self.extras).decode()
-        if self.schema is not None:
-            arrays["schema"] = msgspec.json.encode(self.schema).decode()
-        if self.table is not None:
-            # A subclass's own settings, such as paths, are not part of the model.
-            table = {name: getattr(self.table, name) for name in TableOptions.__struct_fields__}
-            arrays["table"] = msgspec.json.encode(table).decode()
         with replacing(Path(path)) as file:
-            np.savez(file, **{name: value for name, value in arrays.items() if value is not None})
+            write_model(self, file)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Model":
@@ -219,6 +198,32 @@ class Model:
                 raise InputError(f"row {row} lacks its offset or exposure; fill it in")
             parts.append(own.scores(rows, intercept))
         return own.family.predict(np.concatenate(parts))
+
+
+def write_model(model: Model, file: BinaryIO) -> None:
+    arrays: dict[str, Any] = {
+        "format": 1 if model.kind in _FIRST_KINDS and not model.extras.changes_scores else FORMAT,
+        "kind": model.kind,
+        "x": model.x,
+        "coef": model.coef,
+        "intercept": model.intercept,
+        "features": model.features,
+        "classes": model.classes,
+        "fill": model.fill,
+        "covariance": model.covariance,
+    }
+    if model.statistics is not None:
+        arrays["statistics"] = msgspec.json.encode(model.statistics).decode()
+    if model.extras != _NO_EXTRAS:
+        arrays["extras"] = msgspec.json.encode(model.extras).decode()
+    if model.schema is not None:
+        arrays["schema"] = msgspec.json.encode(model.schema).decode()
+    if model.table is not None:
+        # A subclass's own settings, such as paths, are not part of the model.
+        table = {name: getattr(model.table, name) for name in TableOptions.__struct_fields__}
+        table["features"] = table["features"] or ()  # as every format has them
+        arrays["table"] = msgspec.json.encode(table).decode()
+    np.savez(file, **{name: value for name, value in arrays.items() if value is not None})
 
 
 def _decoded(text: NDArray[Any] | None, kind: type[T]) -> T | None:

@@ -1,10 +1,10 @@
 """A peer's output folder."""
 
 import contextlib
+import io
 import itertools
 import json
 import os
-import shutil
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -12,6 +12,7 @@ import msgspec
 
 from peerd.files import replacing, writing
 from peerd.log import Logger
+from peerd.model import write_model
 from peerd.node.checkpoint import DamagedError, read_checkpoint, write_checkpoint
 from peerd.node.result import Result, as_json
 from peerd.node.state import Checkpoint
@@ -79,10 +80,15 @@ class FolderStore(Store):
             self._rounds.write(msgspec.json.encode(record) + b"\n")
 
     def write_result(self, result: Result) -> None:
-        if result.exit_code != 0:
-            self._protect_earlier_fit()
+        model = io.BytesIO()
         if result.model is not None:
-            result.model.save(self._folder / "model.npz")
+            write_model(result.model, model)
+        if result.exit_code != 0 or not _holds(self._folder / "model.npz", model.getvalue()):
+            with writing(self._folder):
+                self._protect_earlier_fit()
+        if result.model is not None:
+            with replacing(self._folder / "model.npz") as file:
+                file.write(model.getvalue())
             self._write_baseline(result)
         with replacing(self._folder / "result.json") as file:
             file.write(
@@ -108,14 +114,29 @@ class FolderStore(Store):
                 return
         except (OSError, ValueError, KeyError, TypeError):
             return
-        for name in ("model.npz", "result.json", "baseline.csv"):
-            path = self._folder / name
+        own = [self._folder / name for name in ("model.npz", "result.json", "baseline.csv")]
+
+        def beside(label: str) -> list[Path]:
+            return [path.with_stem(f"{path.stem}.{label}") for path in own]
+
+        last = beside("previous")
+        if last[0].exists() and own[0].exists() and not _holds(last[0], own[0].read_bytes()):
+            numbered = (beside(f"previous-{n}") for n in itertools.count(1))
+            free = next(paths for paths in numbered if not paths[0].exists())
+            for path, aside in reversed(list(zip(last, free, strict=True))):  # the model last
+                if path.exists():
+                    path.rename(aside)
+        for path, copy in zip(own, last, strict=True):
             if path.exists():
-                with (
-                    path.open("rb") as old,
-                    replacing(path.with_stem(f"{path.stem}.previous")) as new,
-                ):
-                    shutil.copyfileobj(old, new)
+                with replacing(copy) as file:
+                    file.write(path.read_bytes())
+
+
+def _holds(path: Path, content: bytes) -> bool:
+    try:
+        return path.read_bytes() == content
+    except OSError:
+        return False
 
 
 def _spellable(value: Any) -> Any:

@@ -79,6 +79,7 @@ class Model:
                     f"{path} has format {found}, and this peerd reads format {FORMAT}. "
                     "Upgrade peerd"
                 )
+            table = _decoded(arrays.get("table"), TableOptions)
             model = cls(
                 arrays["x"],
                 arrays["kind"].item(),
@@ -86,7 +87,7 @@ class Model:
                 arrays.get("intercept"),
                 _decoded(arrays.get("schema"), Schema),
                 arrays.get("fill"),
-                _decoded(arrays.get("table"), TableOptions),
+                table and msgspec.structs.replace(table, features=table.features or None),
                 arrays.get("covariance"),
                 _decoded(arrays.get("statistics"), Statistics),
                 _decoded(arrays.get("extras"), Extras) or _NO_EXTRAS,

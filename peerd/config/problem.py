@@ -105,7 +105,9 @@ def _check_columns(problem: ProblemConfig) -> None:
             )
         if family and key in family.needs and not getattr(problem, key):
             raise InputError(f"model {problem.model!r} needs problem.{key}, the name of a column")
-    uses = {column_key(name): "features" for name in problem.features}
+    if problem.weight_kind != "frequency" and not problem.weights:
+        raise InputError("problem.weight_kind goes with problem.weights, the name of a column")
+    uses = {column_key(name): "features" for name in problem.features or ()}
     uses |= {column_key(problem.target): "target"} if problem.target else {}
     for key in Roles.__struct_fields__:
         for name in problem.strata if key == "strata" else filter(None, [getattr(problem, key)]):
@@ -115,6 +117,10 @@ def _check_columns(problem: ProblemConfig) -> None:
         for name in getattr(problem, key):
             if column_key(name) not in map(column_key, problem.categorical):
                 raise InputError(f"problem.{key} names {name!r}, which is not in `categorical`")
+    if problem.features == () and family and not family.has_intercept:
+        raise InputError(
+            f"problem.features is empty, and {problem.model!r} has no intercept to fit"
+        )
     if problem.classes and not (family and family.classifies):
         raise InputError(f"problem.classes has no meaning for {problem.model!r}")
 

@@ -76,15 +76,17 @@ def select(source: Source, table: TableOptions, classify: bool) -> Selection:
             raise InputError(f"{problem}; its columns are {listing(names)}", shared=problem)
         target = columns.find(table.target, "the `target`")
     target_key = None if table.target is None else column_key(table.target)
-    if target is not None and target_key in {column_key(name) for name in table.features}:
+    if target is not None and target_key in {column_key(name) for name in table.features or ()}:
         raise InputError(f"the target {table.target!r} cannot be one of the `features` too")
     left_out = {column_key(name) for name in table.drop}
-    asked = {column_key(name) for name in (*table.features, *table.categorical)} | {target_key}
+    asked = {column_key(name) for name in (*(table.features or ()), *table.categorical)} | {
+        target_key
+    }
     offered = []
     for index, name in enumerate(source.columns):
         if index not in source.indexes or column_key(name) in asked:
             offered.append(name)
-        elif name and not table.features and column_key(name) not in left_out:
+        elif name and table.features is None and column_key(name) not in left_out:
             source.warn(
                 f"{source.name}: {name!r} is the data frame's index, and is not used. List it in "
                 "`features` to use it, or in `drop` to say that this is right",
@@ -92,11 +94,11 @@ def select(source: Source, table: TableOptions, classify: bool) -> Selection:
             )
     used = dict.fromkeys(
         columns.find(name, "one of the `features`")
-        for name in table.features or offered
+        for name in (offered if table.features is None else table.features)
         if name and column_key(name) not in left_out
     )
     chosen = [index for index in used if index != target]
-    if not chosen:
+    if not chosen and table.features != ():
         raise InputError(f"{source.name} has no column left to use as a feature")
     categorical = {
         columns.find(name, "listed in `categorical`")

@@ -77,7 +77,11 @@ def prepare(
                 f"it was fitted to files like this one, give --index-base {base}",
                 "index_base",
             )
-    if isinstance(source, ArraySource) and None in (source.columns, schema.columns):
+    if (
+        isinstance(source, ArraySource)
+        and None in (source.columns, schema.columns)
+        and schema.width
+    ):
         if source.width != schema.width:
             raise InputError(
                 f"{source.name} has {source.width} columns, but the model has {schema.width}"
@@ -121,8 +125,10 @@ def prepare(
         for start in range(0, len(whole), _MAX_ROWS):
             rows = slice(start, start + _MAX_ROWS)
             batch = whole[rows]
-            X, beyond = batch.numbers, 0
-            if isinstance(source, LibsvmSource):
+            X = batch.numbers
+            if not schema.width:
+                X = np.empty((len(batch), 0))
+            elif isinstance(source, LibsvmSource):
                 entries = X.nnz
                 X = align_indices(X, source.stated_base or 0, schema.width)
                 beyond = entries - X.nnz

@@ -1,11 +1,13 @@
 """Reading a whole table as a peer's shard."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import msgspec
+import numpy as np
 from numpy.typing import ArrayLike
 
 from peerd.data import checks
@@ -29,7 +31,7 @@ def read_shard(
     path: Path, table: TableOptions, file: FileOptions, *, classify: bool, roles: Roles = NO_ROLES
 ) -> Shard:
     """Read a file in any of the formats, whose target has classes if `classify`."""
-    expected = [table.target, *table.features, *table.categorical, *roles.names()]
+    expected = [table.target, *(table.features or ()), *table.categorical, *roles.names()]
     source = open_source(path, file, [name for name in expected if name])
     beside = load_arrays(path, roles.names()) if isinstance(source, ArraySource) else {}
     return _collect(source, table, classify, file.case_sensitive, roles, beside)
@@ -56,7 +58,9 @@ def shard_from_arrays(
     names = frame_names(X) if features is None else None
     table, warnings = _applicable(table or TableOptions(missing=missing), names or features)
     source: Source | None = None
-    if not (names and (table.features or table.drop or table.categorical or roles.names())):
+    if not (
+        names and (table.features is not None or table.drop or table.categorical or roles.names())
+    ):
         try:
             source = ArraySource("the data", X, y, features, borrowed=True)
         except InputError:
@@ -84,11 +88,11 @@ def _applicable(table: TableOptions, names: Sequence[str] | None) -> tuple[Table
     """The settings that fit X, whose caller may already have chosen and encoded its columns."""
     keys = {column_key(str(name)) for name in (() if names is None else names)}
     target = column_key(table.target or "")
-    absent = [n for n in (*table.features, *table.categorical) if column_key(n) not in keys]
+    absent = [n for n in (*(table.features or ()), *table.categorical) if column_key(n) not in keys]
     unknown = list(dict.fromkeys(name for name in absent if column_key(name) != target))
     applicable = TableOptions(
         target=table.target,
-        features=() if set(absent) & set(table.features) else table.features,
+        features=None if set(absent) & set(table.features or ()) else table.features,
         drop=tuple(name for name in table.drop if column_key(name) in keys),
         categorical=tuple(name for name in table.categorical if name not in unknown),
         missing=table.missing,
@@ -119,7 +123,10 @@ def _collect(
         for batch in ahead(with_roles(source, selection, roles, beside)):
             if batch.target is None:
                 raise InputError(f"{source.name} has no array `y` with the target")
-            usable = usable_rows(batch, source, selection, table.missing, need_target=True)
+            if table.features == ():  # a source without names gives all its columns regardless
+                batch = replace(batch, numbers=np.empty((len(batch), 0)))
+            absent = is_weightless(batch, roles.weights)
+            usable = usable_rows(batch, source, selection, table.missing, absent, need_target=True)
             if not source.target_apart and len(batch):
                 totals.add(batch)
             if not usable.all():
@@ -148,7 +155,9 @@ def _collect(
     spelling = Spelling(bool(case_sensitive), tuple(tuple(chain(*p)) for p in pairs), given)
 
     columns: Header | Indexing | None = None
-    if isinstance(source, LibsvmSource):
+    if table.features == () and source.columns is None:
+        columns = Header((), (), (), ())
+    elif isinstance(source, LibsvmSource):
         columns = Indexing(
             source.highest, source.uses_zero, source.stated_base, source.comment_base
         )

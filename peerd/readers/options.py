@@ -16,7 +16,7 @@ class TableOptions(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fie
     """What the columns mean. All peers must agree on these."""
 
     target: str | None = None
-    features: tuple[str, ...] = ()
+    features: tuple[str, ...] | None = None  # None is all of them
     drop: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
     missing: Missing = "error"

@@ -66,7 +66,7 @@ class ParquetSource(Source):
             self._note_periods(self._schema.field(name))
         done = 0
         with self._opened() as parquet:
-            size = max(_BATCH_CELLS // len(fields), 64)
+            size = max(_BATCH_CELLS // max(len(fields), 1), 64)
             for rows in parquet.iter_batches(size, columns=stored):
                 end = done + rows.num_rows
                 columns = {

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.families import Family
+from peerd.families import Family, WeightKind
 from peerd.text import printable
 from peerd.vectors import Vector
 
@@ -30,6 +30,7 @@ class Statistics(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     """About a fit to the rows of all sites. None stands for a figure that is not finite."""
 
     rows: float
+    weight_kind: WeightKind = "frequency"
     l1: float = 0.0
     l2: float = 0.0
     curve: Curve | None = None
@@ -187,6 +188,8 @@ def _notes(statistics: Statistics, references: list[str]) -> list[str]:
     else:
         kind = "robust (HC0)" if statistics.standard_errors == "robust" else "classical"
         notes = [f"Standard errors are {kind}."]
+    if statistics.weight_kind != "frequency":
+        notes.append(f"The rows have {statistics.weight_kind} weights.")
     if references:
         notes.append(f"Reference levels: {', '.join(references)}.")
     return notes + [f"Warning: {warning}." for warning in statistics.warnings]

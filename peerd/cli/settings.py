@@ -10,6 +10,7 @@ from peerd.config import ProblemConfig, SolverConfig
 from peerd.config.problem import MODELS
 from peerd.data import FileOptions
 from peerd.errors import InputError
+from peerd.families import WeightKind
 from peerd.readers.options import Format
 
 
@@ -81,12 +82,13 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     add("--l2", type=_penalty, metavar="N|cv", help="for logistic and ridge by default 1 / rows")
     add("--folds", type=int, metavar="N", help="of cross-validation (default: 5)")
     for name, text in (
-        ("weights", "how many times each row counts"),
+        ("weights", "how much each row counts"),
         ("offset", "added to the score"),
         ("exposure", "its logarithm is added to the score"),
         ("event", "cox: whether the time in --target ended in an event"),
     ):
         add(f"--{name}", metavar="COLUMN", help=text)
+    add("--weight-kind", choices=get_args(WeightKind), help="what they mean (default: frequency)")
     add(
         "--site-effects",
         type=_boolean,

@@ -11,7 +11,7 @@ from peerd.data import FileOptions, TableOptions
 from peerd.data.declared import Label
 from peerd.data.roles import Roles
 from peerd.errors import InputError
-from peerd.families import FAMILIES
+from peerd.families import FAMILIES, WeightKind
 from peerd.readers.labels import column_key
 
 MODELS = (*FAMILIES, "quadratic")
@@ -27,6 +27,7 @@ class ProblemConfig(TableOptions, frozen=True, kw_only=True, forbid_unknown_fiel
     l2: NotNegative | Literal["cv"] | None = None
     folds: Annotated[int, Meta(ge=2, le=100)] = 5
     weights: str | None = None
+    weight_kind: WeightKind = "frequency"
     offset: str | None = None
     exposure: str | None = None
     event: str | None = None
@@ -48,7 +49,20 @@ class ProblemConfig(TableOptions, frozen=True, kw_only=True, forbid_unknown_fiel
     def is_penalised(self) -> bool:
         if self.l1 or self.l2 is not None:
             return bool(self.l1 or self.l2)
-        return self.standard_errors is None and FAMILIES[self.model].penalised
+        family = FAMILIES[self.model]
+        # `ridge` is named for its penalty, whereas `logistic` gives its own up for robust errors.
+        wants_errors = self.standard_errors or (self.errors == "robust" and family.classifies)
+        return family.penalised and not wants_errors
+
+    @property
+    def errors(self) -> Literal["classical", "robust"]:
+        """The kind of standard errors that a fit with no penalty gets."""
+        return self.standard_errors or ("robust" if self.weight_kind == "sampling" else "classical")
+
+    @property
+    def needs_errors(self) -> bool:
+        """Whatever their cost."""
+        return bool(self.standard_errors) or (self.errors == "robust" and not self.is_penalised)
 
     @property
     def searched(self) -> str | None:

@@ -120,7 +120,7 @@ def check_classes(target: Coded, name: str, *, declared: bool, is_text: bool) ->
     """Refuse a continuous target here, before its values would go to other peers as classes."""
     count, rows = len(target.levels), len(target.codes)
     numbers = [float(value) for value in map(by_value, target.levels) if is_number(value)]
-    numbered = len(numbers) == count and min(numbers) >= 0 and max(numbers) < 1.25 * count
+    numbered = 0 < len(numbers) == count and min(numbers) >= 0 and max(numbers) < 1.25 * count
     advice = 'For a continuous target use model = "ridge"'
     if count > MAX_CLASSES:
         problem = f"has {count:,} distinct values, and `logistic` takes {MAX_CLASSES:,} classes"
@@ -134,4 +134,5 @@ def check_classes(target: Coded, name: str, *, declared: bool, is_text: bool) ->
             problem = f"has {count} distinct values in {rows} rows, so it looks continuous"
         else:
             return
-    raise InputError(f"{name}: the target {problem}. {advice}")
+    shared = f"{name}: the target looks continuous, or has too many classes. {advice}"
+    raise InputError(f"{name}: the target {problem}. {advice}", shared=shared)

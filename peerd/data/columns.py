@@ -114,9 +114,16 @@ def select(source: Source, table: TableOptions, classify: bool) -> Selection:
 
 
 def usable_rows(
-    batch: Batch, source: Source, selection: Selection, missing: Missing, *, need_target: bool
+    batch: Batch,
+    source: Source,
+    selection: Selection,
+    missing: Missing,
+    absent: NDArray[np.bool_] | None = None,
+    *,
+    need_target: bool,
 ) -> NDArray[np.bool_]:
-    """The rows that `missing` lets through. An infinite value is always an error."""
+    """The rows that `missing` lets through. Nothing in an `absent` row is an error."""
+    counts = np.ones(len(batch), bool) if absent is None else ~absent
     names = source.columns or []
 
     def numeric_name(index: int) -> str:
@@ -127,17 +134,17 @@ def usable_rows(
 
     target_name = "target" if selection.target is None else names[selection.target]
     rows, columns, values = not_finite(batch.numbers)
-    infinite = [
-        (rows[at], numeric_name(columns[at])) for at in np.flatnonzero(np.isinf(values))[:1]
-    ]
+    endless = np.flatnonzero(np.isinf(values) & counts[rows])
+    infinite = [(rows[at], numeric_name(columns[at])) for at in endless[:1]]
     if isinstance(batch.target, np.ndarray):
-        infinite += [(row, target_name) for row in np.flatnonzero(np.isinf(batch.target))[:1]]
+        endless = np.flatnonzero(np.isinf(batch.target) & counts)
+        infinite += [(row, target_name) for row in endless[:1]]
     if infinite:
         raise InputError(
             f"{where(*min(infinite))}: the value is infinite. Correct it, or empty the cell"
         )
 
-    gaps = [(rows, numeric_name(columns[0]))] if len(rows) else []
+    gaps = [(rows, numeric_name(columns[np.argmax(counts[rows])]))] if len(rows) else []
     for index, column in zip(selection.categorical, batch.categories, strict=True):
         gaps.append((np.flatnonzero(column.codes < 0), names[index]))
     if missing == "mean":
@@ -149,8 +156,8 @@ def usable_rows(
     usable = np.ones(len(batch), dtype=bool)
     for at, _ in gaps:
         usable[at] = False
-    if missing == "error" and not usable.all():
-        first = min((int(at[0]), name) for at, name in gaps if len(at))
+    if missing == "error" and not usable[counts].all():
+        first = min((int(at[counts[at]][0]), name) for at, name in gaps if counts[at].any())
         advice = (
             'Set missing = "drop" to leave out such rows, or missing = "mean" to fill them in'
             if need_target

@@ -30,6 +30,15 @@ def lacks_target(batch: Batch) -> NDArray[np.bool_]:
     return np.ones(len(batch), dtype=bool) if batch.target is None else is_missing(batch.target)
 
 
+def is_weightless(batch: Batch, weights: str | None) -> NDArray[np.bool_]:
+    return np.zeros(len(batch), bool) if weights is None else batch.roles[weights] == 0
+
+
+def weighty(batch: Batch, weights: str | None) -> Batch:
+    """Without the rows that have 0 in this column."""
+    return batch[~absent] if (absent := is_weightless(batch, weights)).any() else batch
+
+
 def gaps(batch: Batch, names: Names) -> dict[str, RowNumbers]:
     """For each column that lacks values, the rows in which it does."""
     rows, columns, _ = not_finite(batch.numbers)

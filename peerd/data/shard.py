@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from peerd.data.census import Cell, smallest_cell
 from peerd.data.checks import labelled
 from peerd.data.description import Description, Extent
-from peerd.data.gaps import Dropped, Names, gaps
+from peerd.data.gaps import Dropped, Names, gaps, weighty
 from peerd.data.labels import Given, Labels, doubts
 from peerd.data.roles import Roles, RoleValues, refuse, role_values
 from peerd.data.schema import MISSING_LEVEL, REVISION, Schema, align_indices, lay_out
@@ -97,6 +97,23 @@ class Shard:
             refuse(batch, self.name, self._names.target, batch.target, *found)
         self.role_values()
 
+    def doubt_frequencies(self) -> None:
+        weights, name = self.role_values().weights, self._roles.weights
+        if weights is not None and not np.allclose(weights, np.rint(weights), 1e-9, 0):
+            text = (
+                f"{self.name}: the weights in {name!r} have fractions, and yet are counted as "
+                "numbers of rows, so the standard errors may be far off. For survey or propensity "
+                'weights set weight_kind = "sampling", and for inverse variances "precision"'
+            )
+            self.notices.append(Notice(text, "fractional", name))
+
+    def drop_weightless(self) -> None:
+        """A row of weight 0 is absent: it has no level, no class and no gap to tell of."""
+        batch = self._held()
+        if (kept := weighty(batch, self._roles.weights)) is not batch:
+            self._batch = kept
+            self.__post_init__()
+
     def columns_used(self) -> list[str] | None:
         """None where they have no names."""
         if not isinstance(self._columns, Header):
@@ -178,7 +195,7 @@ class Shard:
         batch, columns = self._held(), self._columns
         labels = [
             Labels(
-                tuple(column.levels + ([MISSING_LEVEL] if column.codes.min() < 0 else [])),
+                tuple(column.levels + ([MISSING_LEVEL] if column.codes.min(initial=0) < 0 else [])),
                 self._spelling.case_sensitive,
                 tuple(sorted({*kept} & {*column.levels})),
                 self._spelling.given if column is batch.target else None,

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from peerd.data import checks
 from peerd.data.columns import Columns, select, usable_rows
-from peerd.data.gaps import Dropped, Names
+from peerd.data.gaps import Dropped, Names, is_weightless, weighty
 from peerd.data.labels import Given
 from peerd.data.roles import NO_ROLES, Beside, Roles, with_roles
 from peerd.data.shard import Header, Indexing, Shard, Spelling
@@ -129,29 +129,32 @@ def _collect(
             usable = usable_rows(batch, source, selection, table.missing, absent, need_target=True)
             if not source.target_apart and len(batch):
                 totals.add(batch)
-            if not usable.all():
-                dropped.add(batch[~usable], called)
+            if not (usable | absent).all():
+                dropped.add(batch[~(usable | absent)], called)
             if usable.any():
                 yield batch if usable.all() else batch[usable]
 
     if (batch := join(usable_batches())) is None:
         cause = f": all {dropped.total()} have a missing value" if dropped.total() else ""
-        raise InputError(f"{source.name} has no rows to fit{cause}")
+        problem = f"{source.name} has no rows to fit"
+        raise InputError(problem + cause, shared=problem)
     if not source.target_apart:
         totals.check(batch, source)
         checks.doubt_index(batch, source, called, features_chosen=bool(table.features))
     if case_sensitive is None:
-        checks.check_case(batch, source, called)
+        checks.check_case(weighty(batch, roles.weights), source, called)
     given: Given | None = None
     if not in_memory:
         batch = checks.join_binary_twins(batch, source)
-    if isinstance(batch.target, Coded):
+    # The shard keeps the others until its fingerprint is taken, which stored checkpoints need.
+    fitted = weighty(batch, roles.weights)
+    if isinstance(fitted.target, Coded):
         if in_memory:
-            given = "numbers" if batch.target.typed else "text"
+            given = "numbers" if fitted.target.typed else "text"
         declared = column_key(table.target or "") in map(column_key, table.categorical)
-        checks.check_classes(batch.target, source.name, declared=declared, is_text=given == "text")
-    checks.doubt_labels(batch, source, called)
-    pairs = [twins(column.levels).values() for _, column in checks.labelled(batch, called)]
+        checks.check_classes(fitted.target, source.name, declared=declared, is_text=given == "text")
+    checks.doubt_labels(fitted, source, called)
+    pairs = [twins(column.levels).values() for _, column in checks.labelled(fitted, called)]
     spelling = Spelling(bool(case_sensitive), tuple(tuple(chain(*p)) for p in pairs), given)
 
     columns: Header | Indexing | None = None

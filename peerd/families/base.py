@@ -8,12 +8,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from peerd.vectors import Vector
+
+WeightKind = Literal["frequency", "sampling", "precision"]
 
 
 @dataclass(frozen=True)
@@ -23,10 +25,11 @@ class Response:
     target: NDArray[Any]  # values, or indices of classes
     classes: int = 0
     shift: Vector | float = 0.0  # the scores when all coefficients are 0
-    weights: Vector | None = None  # how many times each row counts
+    weights: Vector | None = None
     event: NDArray[np.bool_] | None = None
     strata: NDArray[np.intp] | None = None
     every_class: bool = False  # has an output of its own, as the lasso needs
+    repeats: bool = True  # a row of weight w is w rows, and not one row that counts w times
 
 
 class Rows(Protocol):
@@ -49,7 +52,8 @@ class Totals(NamedTuple):
     """What is known of all sites together, after a fit."""
 
     sums: Vector  # of `Loss.sums`
-    rows: float
+    rows: float  # for the degrees of freedom
+    weight: float  # of all rows
     parameters: int
     target_scatter: float
 
@@ -112,6 +116,11 @@ class Loss(ABC):
         weights = self.response.weights
         return values if weights is None else values * weights[rows]
 
+    def weigh_squares(self, values: Vector, rows: slice = slice(None)) -> Vector:
+        """For products of two of a row's terms, each of which has the weight unless it repeats."""
+        weighed = self.weigh(values, rows)
+        return weighed if self.response.repeats else self.weigh(weighed, rows)
+
     def total(self, values: NDArray[Any]) -> float:
         return float(self.weigh(values).sum())
 
@@ -143,7 +152,7 @@ class RowLoss(Loss):
         slopes = self.first(self.shifted(scores.copy()))[1]
 
         def weights(at: slice) -> Vector:
-            return self.weigh(slopes[:, None, at] * slopes[:, at], at)
+            return self.weigh_squares(slopes[:, None, at] * slopes[:, at], at)
 
         return rows.gram(weights, self.outputs, basis, True)
 

@@ -32,7 +32,9 @@ class _Partial(Loss):
         assert response.event is not None
         time, self._weights = response.target, self.weigh(np.ones(len(response.target)))
         self._strata = np.zeros(len(time), np.intp) if response.strata is None else response.strata
-        self._sets = RiskSets(time, response.event, self._strata, self._weights)
+        self._sets = RiskSets(
+            time, response.event, self._strata, self._weights, repeats=response.repeats
+        )
 
     def _risks(self, scores: Vector) -> _Risks:
         """In logarithms, so that no score is too large."""
@@ -103,7 +105,7 @@ class _Partial(Loss):
             group, died = sets.group[at], sets.is_event[at, None]
             residuals = died * (block - mean[group]) - risks.expected[at, None] * block
             residuals += risk[at, None] * (passed[group] - died * spared[group])
-            total += (residuals.T * self._weights[at]) @ residuals
+            total += self.weigh_squares(residuals.T, at) @ residuals
         return total / rows.total_rows
 
     def spread(self, rows: Rows, basis: Vector | None) -> Vector:
@@ -120,7 +122,7 @@ class _Partial(Loss):
     def sums(self, scores: Vector, centre: float) -> Vector:
         own, time, sets = scores[0] + self.response.shift, self.response.target, self._sets
         pairs = concordance(own, time, sets.is_event, self._strata, self._weights)
-        return np.array([self.value(scores)[0], sets.events.sum(), *pairs])
+        return np.array([self.value(scores)[0], sets.tied.sum(), *pairs])
 
     def hazard(self, scores: Vector) -> tuple[Indices, Vector, Vector]:
         log_hazard = self._risks(scores[0] + self.response.shift).log_hazard

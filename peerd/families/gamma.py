@@ -41,11 +41,11 @@ class Gamma(LogLink):
         return target <= 0, "is not above 0, as a `gamma` target must be"
 
     def measures(self, totals: Totals) -> Measures:
-        (loss, pearson, logs), rows, parameters, _ = totals
+        (loss, pearson, logs), rows, weight, parameters, _ = totals
         dispersion = pearson / (rows - parameters) if rows > parameters else math.nan
         shape = 1 / dispersion
         constant = shape * (np.log(shape) - 1) - math.lgamma(shape)
-        likelihood = rows * constant - shape * loss - logs
+        likelihood = weight * constant - shape * loss - logs
         return Measures(likelihood, 2 * loss, {"dispersion": dispersion}, dispersion)
 
     def twin(self, l1: float, l2: float) -> Any:

@@ -30,7 +30,9 @@ class _Squares(RowLoss):
         return np.ones_like(scores)[None]
 
     def sums(self, scores: Vector, centre: float) -> Vector:
-        return np.array([2 * self.value(scores)[0]])
+        weights = None if self.response.repeats else self.response.weights
+        logs = 0.0 if weights is None else np.log(weights).sum()
+        return np.array([2 * self.value(scores)[0], logs])
 
 
 @dataclass
@@ -69,8 +71,8 @@ class Gaussian(Family):
         return target_mean
 
     def measures(self, totals: Totals) -> Measures:
-        (squares,), rows, parameters, scatter = totals
-        likelihood = -rows / 2 * (np.log(2 * math.pi * squares / rows) + 1)
+        (squares, log_weights), rows, _, parameters, scatter = totals
+        likelihood = log_weights / 2 - rows / 2 * (np.log(2 * math.pi * squares / rows) + 1)
         variance = squares / (rows - parameters) if rows > parameters else math.nan
         scores = {"R²": 1 - squares / scatter, "residual deviation": math.sqrt(variance)}
         return Measures(likelihood, squares, scores, variance)

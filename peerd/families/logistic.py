@@ -167,7 +167,7 @@ class Logistic(Family):
 
     def measures(self, totals: Totals) -> Measures:
         loss, right = totals.sums[:2]
-        scores = {"accuracy": right / totals.rows}
+        scores = {"accuracy": right / totals.weight}
         if totals.sums.size > 2:
             first, second = totals.sums[2:].reshape(2, _BINS)
             below = np.cumsum(first) - first / 2

@@ -18,10 +18,19 @@ class RiskSets:
 
     A row is at risk in its stratum's groups up to its `group`, or in none if that is `count`.
     Efron's likelihood has a term for each event of a group, in which the tied events have left
-    the risk set by a `fraction`. A row of weight w is w rows.
+    the risk set by a `fraction`. Where rows repeat, one of weight w has w terms. Otherwise it has
+    one, which weighs as much as the mean of the tied events, as in R's coxph.
     """
 
-    def __init__(self, time: Vector, event: NDArray[np.bool_], strata: Indices, weights: Vector):
+    def __init__(
+        self,
+        time: Vector,
+        event: NDArray[np.bool_],
+        strata: Indices,
+        weights: Vector,
+        *,
+        repeats: bool,
+    ):
         self.is_event = event & (weights > 0)
         times, rank = np.unique(time, return_inverse=True)
         keys = strata.astype(np.int64) * len(times) + rank
@@ -32,14 +41,16 @@ class RiskSets:
         at_risk = (np.append(self.stratum, -1)[latest] == strata) & (weights > 0)
         self.group = np.where(at_risk, latest, self.count)
         self.events = self.add_up(weights * self.is_event)
-        if self.events.sum() > _MOST_EVENTS:
+        self.tied = tied = self.events if repeats else self.add_up(self.is_event.astype(float))
+        if tied.sum() > _MOST_EVENTS:
             raise InputError(f"`cox` takes at most {_MOST_EVENTS:,} events at a site, by weight")
 
-        terms = np.ceil(self.events - 1e-9).astype(np.intp).clip(min=1)
+        terms = np.ceil(tied - 1e-9).astype(np.intp).clip(min=1)
         self.term_group = np.repeat(np.arange(self.count), terms)
         before = np.arange(terms.sum()) - (np.cumsum(terms) - terms)[self.term_group]
-        self.fraction = before / self.events[self.term_group]
-        self.term_weight = np.minimum(self.events[self.term_group] - before, 1.0)
+        self.fraction = before / tied[self.term_group]
+        self.term_weight = np.minimum(tied[self.term_group] - before, 1.0)
+        self.term_weight *= (self.events / tied)[self.term_group]
 
         # Strata of like length share a padded table, so that running sums restart in each
         # without a loop over the strata, and without the digits that a subtraction would cost.

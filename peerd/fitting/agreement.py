@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import msgspec
 import numpy as np
 
 from peerd.collectives.group import Group
@@ -25,7 +26,7 @@ async def agree_on_terms(
     problem: ProblemConfig, schema: Schema, sites: Sequence[int], own: SiteRows, group: Group
 ) -> Terms:
     family = FAMILIES[problem.model]
-    pooled, (entries, shifts, events) = await (
+    pooled, (entries, shifts, events, count) = await (
         _pool(own, group)
         if group.masks is None
         else _pool_masked(own, group, problem.missing == "mean")
@@ -43,8 +44,16 @@ async def agree_on_terms(
     held = [] if problem.is_penalised else held
     if sites:  # the first that has rows is the reference
         held.append(schema.width + int(np.argmax(pooled.mean[schema.width : -1] > 0)))
-    l1, l2 = problem.penalties(rows)
     start = family.baseline(float(pooled.mean[-1])) - shifts / rows
+    if (problem.offset or problem.exposure) and (log_total := own.log_total()) is not None:
+        # From the mean shift, a wide offset would make the first gradient so long that any share
+        # of it is reached far from the optimum.
+        log_mean = await _pool_logs(log_total - math.log(rows), group)
+        start = family.start(float(pooled.mean[-1]), log_mean)
+    gain = 1.0
+    if problem.weight_kind == "sampling":  # their scale means nothing, so their mean is made 1
+        gain, rows, pooled = count / rows, count, pooled.times(count / rows)
+    l1, l2 = problem.penalties(rows)
     scaling = choose_scaling(
         family,
         rows,
@@ -59,7 +68,29 @@ async def agree_on_terms(
     )
     if not scaling.penalty.size:
         raise InputError("every column is constant, so there is nothing to fit")
-    return Terms.of(schema, scaling, pooled, held, entries, sites, searching=bool(problem.searched))
+    terms = Terms.of(
+        schema, scaling, pooled, held, entries, sites, searching=bool(problem.searched)
+    )
+    counted = None if problem.weight_kind == "frequency" else count
+    return msgspec.structs.replace(terms, gain=gain, count=counted)
+
+
+async def _pool_logs(own: float, group: Group) -> float:
+    """log Σ exp(own), from sums alone. Each pass narrows down the largest by a factor of three."""
+    centre, unit = 0.0, 1.0
+    while True:
+        distance = (own - centre) / unit
+        notes = Notes([math.exp(min(distance, _REACH)) if distance > -1.5 * _REACH else 0.0])
+        (total,) = (await group.pool(notes)).sums
+        if not abs(log := math.log(total or 1e-300)) < _REACH - 1:
+            if unit > 1e120:
+                raise InputError("the offset is too large")
+            unit *= 100
+            continue
+        centre += unit * log
+        if unit == 1:
+            return centre
+        unit = max(1.0, unit / 3)
 
 
 async def _pool(own: SiteRows, group: Group) -> tuple[Moments, list[float]]:

@@ -14,7 +14,7 @@ from peerd.vectors import Vector
 
 
 class SiteRows:
-    """Takes the shard's matrix, less the rows of weight 0 and with a column for each of `sites`.
+    """Takes the shard's matrix, with a column for each of `sites`.
 
     Without a shard there are no rows.
     """
@@ -28,10 +28,7 @@ class SiteRows:
         if shard is not None:
             roles = shard.role_values()
             matrix, target = shard.matrix(schema)
-        arrays: list[Any] = [target, roles.shift, roles.weights, roles.event, roles.strata]
-        if roles.weights is not None and not (counts := roles.weights > 0).all():
-            matrix, arrays = matrix[counts], [None if a is None else a[counts] for a in arrays]
-        target, shift, *others = arrays
+        shift = 0.0 if roles.shift is None else roles.shift
         self.matrix = _with_sites(matrix, peer, sites)
         self.stratum_names, self._family = roles.stratum_names, family
         self._response = Response(target, classes, 0.0 if shift is None else shift, *others)
@@ -47,16 +44,27 @@ class SiteRows:
     def target(self) -> Vector:
         return self._response.target
 
-    def response(self, baseline: float, *, every_class: bool) -> Response:
+    def response(self, baseline: float, gain: float, **changes: Any) -> Response:
+        """`gain` multiplies the weights."""
         own = self._response
-        return replace(own, shift=own.shift + baseline, every_class=every_class)
+        weights = None if own.weights is None else own.weights * gain
+        return replace(own, shift=own.shift + baseline, weights=weights, **changes)
+
+    def log_total(self) -> float | None:
+        """The logarithm of the weighted sum of exp(`Family.exponents`), if it has them."""
+        own = self._response
+        if (logs := self._family.exponents(own)) is None:
+            return None
+        logs = logs if own.weights is None else logs + np.log(own.weights)
+        top = logs.max(initial=-np.inf)
+        return float(top + np.log(np.exp(logs - top).sum())) if len(logs) else -np.inf
 
     def totals(self) -> Vector:
-        """The stored entries, the shifts, and the events."""
+        """The stored entries, the shifts, the events, and the rows whatever their weight."""
         own, events = self._response, self._family.events(self._response)
         weights = np.ones(len(own.target)) if own.weights is None else own.weights
         happened = 0.0 if events is None else weights @ events
-        return np.array([self.matrix.size, np.sum(weights * own.shift), happened])
+        return np.array([self.matrix.size, np.sum(weights * own.shift), happened, len(weights)])
 
 
 def _with_sites(matrix: Matrix, peer: int, sites: Sequence[int]) -> Matrix:

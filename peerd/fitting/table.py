@@ -38,6 +38,11 @@ from peerd.vectors import Vector, from_bytes, from_triangle
 
 # Up to here, Hessians are too small for a method that sends none to mind two of them.
 _ALWAYS_SURVEYED = 300
+_FARTHEST_ORIGIN = 600.0  # exp overflows at 709, and rows lie on either side of their mean
+_AT_THE_MEANS = (
+    "a row with every column at 0 is too far from the data to measure hazards against, so "
+    "predictions and the baseline hazard are relative to a row with the pooled means"
+)
 _UNCHECKED = (
     "there is no penalty, and a model of this size is checked for separation and collinear "
     'columns only under method = "newton" or with `standard_errors`'
@@ -71,7 +76,11 @@ class TableSource(Source):
     def load(self) -> None:
         if self._shard is None and self._read is not None:
             shard = self._read()
+            fingerprint = shard.fingerprint()[:16]
+            shard.drop_weightless()
             shard.check_target(self._family.outside)
+            if self.problem.weight_kind == "frequency":
+                shard.doubt_frequencies()
             problem, own = self.problem, shard.describe(self._peer)
             if self._guards is not None:
                 advice = self._guards.check_shard(shard)
@@ -85,7 +94,7 @@ class TableSource(Source):
             self._check_size(
                 len(own.names or ()) + sum(widths), len(classes.values) if classes else 0
             )
-            self.fingerprint, self.rows, self._shard = shard.fingerprint()[:16], shard.rows, shard
+            self.fingerprint, self.rows, self._shard = fingerprint, shard.rows, shard
             self.usage = Usage(shard.rows, shard.rows_dropped, shard.dropped, shard.filled)
             self.warnings = shard.warnings
 
@@ -113,8 +122,8 @@ class TableSource(Source):
             if terms.moments is not None:
                 columns = np.append(np.arange(schema.width), -1)
                 ours, pooled = (
-                    Moments(*(m[columns] for m in side))
-                    for side in (own.moments, unpack(terms.moments))
+                    Moments(*(m[columns] for m in side)).times(terms.observations / terms.rows)
+                    for side in (own.moments.times(terms.gain), unpack(terms.moments))
                 )
                 found += _nearly_constant(terms, ours, pooled)
                 if self._is_site and len(own.target):
@@ -130,8 +139,16 @@ class TableSource(Source):
         if self._objective is None:
             self.review(terms)  # first, since the design centres the rows in place
             own, scaling = self._lay_out(terms.schema), terms.scaling()
-            loss = self._family.loss(
-                own.response(scaling.baseline, every_class=bool(self.problem.l1))
+            response = own.response(
+                scaling.baseline,
+                terms.gain,
+                every_class=bool(self.problem.l1),
+                repeats=self.problem.weight_kind == "frequency",
+            )
+            loss = self._family.loss(response)
+            share = float(own.moments.present[-1]) * terms.gain / scaling.rows
+            self._objective = Linear(
+                Design(own.matrix, scaling), loss, scaling, share, terms.has_rare_column()
             )
             share = float(own.moments.present[-1]) / scaling.rows
             self._objective = Linear(Design(own.matrix, scaling), loss, scaling, share)
@@ -143,17 +160,17 @@ class TableSource(Source):
         entries = terms.entries or terms.rows * terms.schema.width
         return Profile(
             objective.dimension,
-            rows=terms.rows / len(self._sites),
+            rows=terms.observations / len(self._sites),
             entries=entries / len(self._sites),
             outputs=objective.loss.outputs,
             is_penalised=problem.is_penalised,
-            needs_hessian=problem.standard_errors is not None,
+            needs_hessian=problem.needs_errors,
             copies=problem.copies,
         )
 
     def needs_survey(self, terms: Terms, method: str) -> bool:
         is_cheap = method == "newton" or self.objective(terms).dimension <= _ALWAYS_SURVEYED
-        return not self.problem.is_penalised and (is_cheap or bool(self.problem.standard_errors))
+        return not self.problem.is_penalised and (is_cheap or self.problem.needs_errors)
 
     def study(
         self, terms: Terms, progress: Progress, survey: Survey | None, *, is_optimum: bool
@@ -164,11 +181,13 @@ class TableSource(Source):
         if search is not None and problem.searched is not None:
             curve = Curve(problem.searched, problem.folds, search.penalties, search.deviances)
         known = Statistics(
-            rows=terms.rows,
+            rows=terms.observations,
+            weight_kind=problem.weight_kind,
             l1=l1,
             l2=l2,
             curve=curve,
-            standard_errors=problem.standard_errors or "classical",
+            standard_errors=problem.errors,
+            strata=strata if "strata" in self._family.takes else None,
             held=terms.held,
             warnings=[] if problem.is_penalised or survey else [_UNCHECKED],
         )
@@ -233,7 +252,7 @@ class TableSource(Source):
 def _nearly_constant(terms: Terms, own: Moments, pooled: Moments) -> list[str]:
     mean, scatter = pooled.mean[:-1], pooled.scatter[:-1]
     varies = own.scatter[:-1] > 0  # the pooled scatter may be a masked sum's rounding
-    if not len(at := np.flatnonzero(varies & is_constant(terms.rows, mean, scatter))):
+    if not len(at := np.flatnonzero(varies & is_constant(terms.observations, mean, scatter))):
         return []
     names = terms.schema.feature_names()
     return [

@@ -26,7 +26,7 @@ class Terms(msgspec.Struct, frozen=True):
     """What a linear model's replica means: its columns and its `Scaling`."""
 
     schema: Schema
-    rows: float
+    rows: float  # by weight
     mean: bytes
     multiplier: bytes
     penalty: bytes
@@ -37,6 +37,12 @@ class Terms(msgspec.Struct, frozen=True):
     sites: tuple[int, ...] = ()  # that have an intercept, and so a column after the schema's
     units: bytes | None = None
     lasso: bytes | None = None
+    gain: float = 1.0  # by which the files' weights are multiplied
+    count: float | None = None  # of the rows, where their weights are no frequencies
+
+    @property
+    def observations(self) -> float:
+        return self.rows if self.count is None else self.count
 
     @classmethod
     def of(

@@ -45,6 +45,10 @@ class Study:
     statistics: Statistics  # what was known before the fit
     survey: Survey | None
 
+    @property
+    def _weight(self) -> float:
+        return self.objective.scaling.rows
+
     async def conclude(self, group: Group, compute: Compute) -> Findings:
         sums, *vectors = await compute(self._own_parts)
 
@@ -78,7 +82,8 @@ class Study:
         if self.statistics.l1:
             parameters = int(np.count_nonzero(self.x))
         with np.errstate(all="ignore"):
-            measures = self.family.measures(Totals(sums, rows, parameters, self.target_scatter))
+            totals = Totals(sums, rows, self._weight, parameters, self.target_scatter)
+            measures = self.family.measures(totals)
         statistics = msgspec.structs.replace(
             self.statistics,
             parameters=parameters,
@@ -98,7 +103,7 @@ class Study:
     def _covariance(
         self, survey: Survey, precision: Precision, measures: Measures, meat: Vector
     ) -> tuple[Vector, list[str]]:
-        outputs, rows = self.objective.loss.outputs, self.statistics.rows
+        outputs, rows = self.objective.loss.outputs, self._weight
         shown = np.setdiff1d(np.arange(len(self.names)), self.statistics.held)
         terms = TermMap(self.family, self.objective.scaling, outputs, shown)
         labels = [INTERCEPT] * self.family.has_intercept + [self.names[at] for at in shown]

@@ -28,6 +28,10 @@ class Moments(NamedTuple):
         scatter = self.scatter + other.scatter + gap * (gap * (weight * self.present))
         return Moments(count, self.mean + gap * weight, scatter)
 
+    def times(self, gain: float) -> "Moments":
+        """As if each row had this many times its weight."""
+        return Moments(self.present * gain, self.mean, self.scatter * gain)
+
     def without(self, part: "Moments") -> "Moments":
         """Undo `pooled_with`, as far as rounding lets it. NaN where nothing is left."""
         count = self.present - part.present

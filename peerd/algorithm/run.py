@@ -121,6 +121,8 @@ class Run:
         self._parts = parts = linear_parts(objective)
         self.blocks = len(parts) or 1
         self.is_quadratic = bool(parts) and parts[0].loss.is_quadratic
+        self.widest = parts[0].loss.widest if parts else math.inf
+        self.has_rare_column = bool(parts) and parts[0].has_rare_column
         self.is_unpenalised = bool(parts) and not parts[0].scaling.penalty.any()
         self.least_curvature = parts[0].scaling.least_penalty if parts else 0.0
         self.lasso: Vector | None = None  # the l1 term's weights

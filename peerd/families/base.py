@@ -75,6 +75,7 @@ class Loss(ABC):
     outputs = 1
     steepest = math.inf  # bounds on a row's second derivative
     flattest = 0.0
+    widest = math.inf  # the deviation of the scores from which rounding swamps the Hessian
     is_quadratic = False
     expects_gram = False  # whether the expected information is the rows' Gram matrix
 
@@ -205,6 +206,14 @@ class Family(ABC):
     def baseline(self, target_mean: float) -> float:
         """The score to start from."""
         return 0.0
+
+    def exponents(self, response: Response) -> Vector | None:
+        """Where a shift is exponentiated: for each row, the logarithm of what `start` averages."""
+        return None
+
+    def start(self, target_mean: float, log_mean: float) -> float:
+        """The best score to add to the shifts, from the log of the mean of exp(`exponents`)."""
+        raise NotImplementedError
 
     def intercept_weight(self, columns: int) -> float:
         """How far a unit of the solver's variable moves the intercept."""

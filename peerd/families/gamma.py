@@ -40,6 +40,12 @@ class Gamma(LogLink):
     def outside(self, target: Vector) -> tuple[NDArray[np.bool_], str]:
         return target <= 0, "is not above 0, as a `gamma` target must be"
 
+    def exponents(self, response: Response) -> Vector:
+        return np.asarray(np.log(response.target) - response.shift)
+
+    def start(self, target_mean: float, log_mean: float) -> float:
+        return log_mean
+
     def measures(self, totals: Totals) -> Measures:
         (loss, pearson, logs), rows, weight, parameters, _ = totals
         dispersion = pearson / (rows - parameters) if rows > parameters else math.nan

@@ -46,6 +46,12 @@ class Poisson(LogLink):
     def events(self, response: Response) -> NDArray[Any]:
         return response.target
 
+    def exponents(self, response: Response) -> Vector:
+        return response.shift + np.zeros(len(response.target))
+
+    def start(self, target_mean: float, log_mean: float) -> float:
+        return self.baseline(target_mean) - log_mean
+
     def measures(self, totals: Totals) -> Measures:
         (loss, saturated, pearson), free = totals.sums, totals.rows - totals.parameters
         dispersion, doubt = pearson / free if free > 0 else math.nan, None

@@ -1,11 +1,13 @@
 """Agreeing on the coordinates of a table's fit, from the pooled moments of its columns."""
 
+import math
 from collections.abc import Sequence
 
 import msgspec
 import numpy as np
 
 from peerd.collectives.group import Group
+from peerd.collectives.notes import Notes
 from peerd.collectives.slices import fold_slices
 from peerd.config import ProblemConfig
 from peerd.data import Schema
@@ -20,6 +22,7 @@ from peerd.objectives.scaling import choose_scaling
 # A column's moments are as large as 40 codes, but slices pay only when a tree takes many packets.
 _CODES_A_COLUMN = 8
 _CANCELLED = 1e-5  # a scatter above this share of the squares keeps 11 digits
+_REACH = 25.0  # exponentials of up to this size lie in the range of a masked sum's usual digits
 
 
 async def agree_on_terms(

@@ -31,7 +31,7 @@ class SiteRows:
         shift = 0.0 if roles.shift is None else roles.shift
         self.matrix = _with_sites(matrix, peer, sites)
         self.stratum_names, self._family = roles.stratum_names, family
-        self._response = Response(target, classes, 0.0 if shift is None else shift, *others)
+        self._response = Response(target, classes, shift, roles.weights, roles.event, roles.strata)
         # The target's come last. A classifier's stay at home.
         values = np.zeros(len(target)) if family.classifies else target
         with np.errstate(all="ignore"):

@@ -71,6 +71,15 @@ class Terms(msgspec.Struct, frozen=True):
             None if scaling.lasso is None else to_bytes(scaling.lasso),
         )
 
+    def has_rare_column(self) -> bool:
+        """Whether a level, or a value of a 0/1 column, is in under 1% of the rows."""
+        if self.moments is None:
+            return False
+        _, mean, scatter = (moment[:-1] for moment in unpack(self.moments))
+        variance, share = scatter / self.rows, mean % 1
+        is_flag = np.isclose(variance, share * (1 - share), rtol=1e-6, atol=0)
+        return bool((is_flag & (variance > 0) & (variance < 0.01)).any())
+
     def scaling(self) -> Scaling:
         mean, multiplier, penalty = map(from_bytes, (self.mean, self.multiplier, self.penalty))
         units, lasso = (

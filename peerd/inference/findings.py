@@ -31,6 +31,7 @@ class Findings(msgspec.Struct, frozen=True):
     statistics: Statistics
     covariance: bytes | None = None  # by `to_triangle`
     checked: bool = False  # whether `statistics.warnings` has the last word on the optimum
+    is_short: bool = False  # the optimum is more than a standard error away
 
 
 @dataclass(frozen=True)
@@ -97,8 +98,9 @@ class Study:
         curvature = from_triangle(hessian) if hessian.size else np.eye(parameters)
         precision = Precision.of(curvature, gradient, rows, separates=self.family.separates)
         covariance, warnings = self._covariance(self.survey, precision, measures, meat)
-        statistics = msgspec.structs.replace(statistics, warnings=warnings)
-        return Findings(statistics, to_bytes(to_triangle(covariance)), checked=True)
+        statistics = msgspec.structs.replace(statistics, warnings=[*warnings, *statistics.warnings])
+        is_short = UNSETTLED in warnings and precision.decrement**2 * rows > measures.dispersion
+        return Findings(statistics, to_bytes(to_triangle(covariance)), True, bool(is_short))
 
     def _covariance(
         self, survey: Survey, precision: Precision, measures: Measures, meat: Vector
@@ -157,7 +159,7 @@ class Study:
 
 UNSETTLED = (
     "the gradient is small, but the coefficients may not have settled: the problem is "
-    'ill-conditioned. Use method = "newton", or a smaller `tolerance`'
+    'ill-conditioned. Use a smaller `tolerance`, or method = "newton" if another one ran'
 )
 
 

@@ -80,7 +80,10 @@ class Solving:
         found = [] if findings is None else list(findings.statistics.warnings)
         if run.unsettled and run.ending == "converged" and not (findings and findings.checked):
             found.append(_NO_MINIMUM if settings.method == "newton" else UNSETTLED)
-        return Outcome(run.ending, settings.method, bounds, findings, found)
+        ending = run.ending
+        if settings.method == "newton" and ending == "converged" and findings and findings.is_short:
+            ending = "noise_floor"
+        return Outcome(ending, settings.method, bounds, findings, found)
 
     async def _shape(self, objective: Objective, *, starting: bool) -> Shape:
         # The terms tell every peer all of it, but for the constants that set a fixed step.

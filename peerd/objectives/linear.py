@@ -29,6 +29,7 @@ class Linear:
     loss: Loss
     scaling: Scaling
     share: float  # of all rows
+    has_rare_column: bool = False
     gain: float = 1.0
 
     @property

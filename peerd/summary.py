@@ -25,6 +25,17 @@ class Curve(msgspec.Struct, frozen=True):
     penalties: tuple[float, ...]
     deviances: tuple[float, ...]  # held out, for a row
 
+    def doubts(self) -> list[str]:
+        """The largest l1 leaves no coefficient, so only there does an end of the path end all."""
+        best = int(np.argmin(self.deviances))
+        if best < len(self.penalties) - 1 and (best or self.key == "l1"):
+            return []
+        which, beyond = ("last", "smaller") if best else ("first", "larger")
+        return [
+            f"cross-validation picked the {which} penalty on its path, {self.key} = "
+            f"{self.penalties[best]:.4g}, so a {beyond} one may be better still. Try one"
+        ]
+
 
 class Statistics(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     """About a fit to the rows of all sites. None stands for a figure that is not finite."""

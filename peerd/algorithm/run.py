@@ -58,6 +58,8 @@ class Search(msgspec.Struct, frozen=True):
     training_rows: tuple[float, ...]  # of each fold
     penalties: tuple[float, ...]
     deviances: tuple[float, ...] = ()  # held out, for a row
+    start: bytes | None = None  # of each fit, if it is not 0
+    by_copy: bool = False  # a checkpoint without this dealt a row whole, whatever its weight
 
     @property
     def chosen(self) -> float | None:

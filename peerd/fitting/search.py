@@ -1,38 +1,26 @@
 """Choosing a penalty by cross-validation. All folds are fitted at once, in the same messages."""
 
-import hashlib
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
 
 import msgspec
 import numpy as np
-from numpy.typing import NDArray
 
 from peerd.algorithm.run import Compute, Progress, Search
 from peerd.collectives.group import Group
 from peerd.collectives.notes import Notes
 from peerd.config import ProblemConfig
 from peerd.errors import InputError
-from peerd.families import FAMILIES, Response
+from peerd.families import FAMILIES
+from peerd.fitting.folds import held_out
 from peerd.log import Logger
 from peerd.objectives.linear import Linear, Stack
-from peerd.vectors import Vector
+from peerd.vectors import Vector, from_bytes, to_bytes
 
 PENALTIES = 20
 # The path of l1 starts where every coefficient is 0; that of l2 at a multiple of the curvature.
 _L1_SPAN, _L2_START, _L2_SPAN = 1e-3, 10.0, 1e-7
-
-
-def draw_folds(peer: int, response: Response, folds: int) -> NDArray[np.intp]:
-    """Shuffle the rows and deal them out, class by class, so that each fold gets some of each."""
-    count = len(response.target)
-    # Unlike NumPy's generators, a hash gives the same stream in every version.
-    keys = np.frombuffer(hashlib.shake_128(b"peerd folds %d" % peer).digest(8 * count), "<u8")
-    kinds = response.target if response.classes else response.event
-    order = np.lexsort((keys,) if kinds is None else (keys, kinds))
-    drawn = np.empty(count, np.intp)
-    drawn[order] = (np.arange(count) + peer) % folds
-    return drawn
+_ALL_AT_ZERO = 1e6  # times the first loss: an l1 that leaves only the free coefficients
 
 
 @dataclass
@@ -43,13 +31,17 @@ class CrossValidation:
     compute: Compute
     log: Logger
 
-    async def run(self, progress: Progress, fit: Callable[[Stack], Awaitable[None]]) -> Linear:
+    async def run(
+        self, progress: Progress, fit: Callable[[Linear | Stack], Awaitable[None]]
+    ) -> Linear:
         """Go on from `progress`, whose x holds all folds meanwhile. Return the final objective."""
         key, count = self.problem.searched, self.problem.folds
-        folds = await self.compute(self._folds)
+        by_copy = progress.search is None or progress.search.by_copy
+        folds = await self.compute(lambda: self._folds(by_copy))
         if progress.search is None:
-            search = await self._plan(folds)
-            progress.x, progress.search = np.zeros(count * self.whole.dimension), search
+            search = await self._plan(folds, await self._fit_intercepts(progress, fit))
+            progress.x, progress.search = np.tile(self._start(search), count), search
+            progress.initial_norm = None
         while (search := progress.search).chosen is None:
             penalty, rows = search.penalties[len(search.deviances)], self.whole.scaling.rows
             parts = [
@@ -57,8 +49,8 @@ class CrossValidation:
                 for fold, kept in zip(folds, search.training_rows, strict=True)
             ]
             await fit(Stack(parts))
-            held_out = await self.compute(lambda: self._held_out(folds, progress.x))
-            (loss,) = (await self.group.pool(Notes([held_out]))).sums
+            own = await self.compute(lambda: self._held_out(folds, progress.x))
+            (loss,) = (await self.group.pool(Notes([own]))).sums
             deviances = (*search.deviances, 2 * loss / rows)
             progress.search = msgspec.structs.replace(search, deviances=deviances)
             self.log.info(
@@ -68,19 +60,41 @@ class CrossValidation:
             )
             if progress.search.chosen is not None:
                 self.log.info(f"cross-validation picks {key} = {progress.search.chosen:.4g}")
-                progress.x, progress.initial_norm = np.zeros(self.whole.dimension), None
+                progress.x, progress.initial_norm = self._start(search), None
         return self._with(search.chosen, self.whole)
 
     def _with(self, penalty: float, objective: Linear) -> Linear:
         l1, l2 = self.problem.penalties(objective.scaling.rows, penalty)
         return replace(objective, scaling=objective.scaling.with_penalties(l1, l2))
 
-    def _folds(self) -> list[Linear]:
-        response, loss = self.whole.loss.response, self.whole.loss
-        drawn = draw_folds(self.group.me, response, self.problem.folds)
-        masks = (loss.weigh(1.0 * (drawn != fold)) for fold in range(self.problem.folds))
-        family = FAMILIES[self.problem.model]
-        return [replace(self.whole, loss=family.loss(replace(response, weights=m))) for m in masks]
+    def _start(self, search: Search) -> Vector:
+        return from_bytes(search.start) if search.start else np.zeros(self.whole.dimension)
+
+    async def _fit_intercepts(
+        self, progress: Progress, fit: Callable[[Linear], Awaitable[None]]
+    ) -> Vector:
+        """The path starts from these. A lone intercept with no shift does not change its start."""
+        whole, problem, zero = self.whole, self.problem, np.zeros(self.whole.dimension)
+        is_shifted = problem.offset or problem.exposure
+        if not (problem.site_effects or (is_shifted and FAMILIES[problem.model].has_intercept)):
+            return zero
+        loss, _ = await self.compute(lambda: whole.value_and_gradient(zero))
+        (loss,) = (await self.group.pool(Notes([loss]))).sums
+        units = whole.scaling.units
+        assert units is not None
+        # The columns have a scale of about 1, so the loss bounds every gradient on the way.
+        l1 = _ALL_AT_ZERO * (1 + abs(loss)) / units[units > 0].min(initial=1.0)
+        await fit(replace(whole, scaling=whole.scaling.with_penalties(l1, 0.0)))
+        return progress.x
+
+    def _folds(self, by_copy: bool) -> list[Linear]:
+        response, family = self.whole.loss.response, FAMILIES[self.problem.model]
+        dealt = response if by_copy else replace(response, repeats=False)
+        weights = self.whole.loss.weigh(np.ones(len(response.target)))
+        return [
+            replace(self.whole, loss=family.loss(replace(response, weights=weights - held)))
+            for held in held_out(self.group.me, dealt, self.problem.folds)
+        ]
 
     def _held_out(self, folds: list[Linear], x: Vector) -> float:
         """The loss of all rows less that of the training rows, which is defined for `cox` too."""
@@ -90,14 +104,14 @@ class CrossValidation:
             total += self.whole.loss.value(scores.copy())[0] - fold.loss.value(scores)[0]
         return total
 
-    async def _plan(self, folds: list[Linear]) -> Search:
+    async def _plan(self, folds: list[Linear], start: Vector) -> Search:
         whole, units = self.whole, self.whole.scaling.units
         assert units is not None and self.problem.searched is not None
-        ones, zero = np.ones(whole.design.rows), np.zeros(whole.dimension)
+        ones = np.ones(whole.design.rows)
 
         def own() -> Notes:
             counts = [fold.loss.total(ones) for fold in folds]
-            return Notes(counts, vectors=[whole.value_and_gradient(zero)[1]])
+            return Notes(counts, vectors=[whole.value_and_gradient(start)[1]])
 
         async def finish(totals: Notes) -> Search:
             kept, gradient = np.array(totals.sums), totals.vectors[0].reshape(-1, units.size)
@@ -109,6 +123,7 @@ class CrossValidation:
             else:
                 first = _L2_START * np.mean(units[units > 0] ** -2.0)
                 path = first * np.geomspace(1, _L2_SPAN, PENALTIES)
-            return Search(tuple(kept.tolist()), tuple(path.tolist()))
+            begin = to_bytes(start) if start.any() else None
+            return Search(tuple(kept.tolist()), tuple(path.tolist()), (), begin, by_copy=True)
 
         return await self.group.conclude(await self.compute(own), finish, Search)

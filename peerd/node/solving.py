@@ -129,10 +129,10 @@ class Solving:
     ) -> Linear:
         whitening = None
 
-        async def fit(folds: Stack) -> None:
+        async def fit(objective: Linear | Stack) -> None:
             nonlocal whitening
-            run = await self._descend(folds, settings, progress, whitening)
-            whitening = run.whitening
+            run = await self._descend(objective, settings, progress, whitening)
+            whitening = run.whitening if isinstance(objective, Stack) else None
             if run.ending == "max_iterations":
                 raise NumericalError(
                     f"cross-validation is not done after {progress.iterations} iterations. "

@@ -11,7 +11,7 @@ from sklearn.linear_model import ElasticNet, LogisticRegression, PoissonRegresso
 from sklearn.metrics import log_loss, mean_poisson_deviance, mean_squared_error
 
 from peerd.families import Response
-from peerd.fitting.search import draw_folds
+from peerd.fitting.folds import draw_folds
 from tests.simulator.swarm import Crash, Swarm
 from tests.support.problems import skewed
 

@@ -160,7 +160,10 @@ class Model:
         weights = np.column_stack([np.atleast_1d(own.intercept), np.atleast_2d(own.coef)])
         title = f"{self.kind} model" + (f" of {own.table.target}" if own.table.target else "")
         labels = self.features or [], own.schema.classes or ()
-        return tabulate(own.family, *labels, weights, self.covariance, self.statistics, title)
+        known = self.statistics
+        if known is not None and known.strata is None and "strata" in own.family.takes:
+            known = msgspec.structs.replace(known, strata=("site", *self.extras.roles.strata))
+        return tabulate(own.family, *labels, weights, self.covariance, known, title)
 
     def to_sklearn(self) -> Any:
         """A fitted scikit-learn estimator, for arrays with the columns in `features`.

@@ -46,6 +46,7 @@ class Statistics(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     l2: float = 0.0
     curve: Curve | None = None
     standard_errors: Literal["classical", "robust"] | None = None
+    strata: tuple[str, ...] | None = None  # of `cox`; None in a model that did not record them
     held: tuple[int, ...] = ()  # the features that are reference levels
     parameters: int = 0
     log_likelihood: float | None = None
@@ -165,6 +166,8 @@ def tabulate(
         if family.uses_t and statistics.standard_errors == "classical":
             degrees = statistics.rows - statistics.parameters
         figures, notes = _figures(statistics), _notes(statistics, [names[1 + at] for at in held])
+        if statistics.strata:
+            notes.insert(0, f"Stratified by {' and '.join(statistics.strata)}.")
     return Summary(
         labels,
         estimate.reshape(-1),

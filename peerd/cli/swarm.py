@@ -64,6 +64,8 @@ def main(args: argparse.Namespace) -> int:
         common = [f"--peers={config.path}", f"--out={args.out}", *extra]
         files = [args.out / f"peer-{peer}" / "result.json" for peer in config.peers]
         print(f"starting {len(files)} peers from {printable(str(config.path))}", file=sys.stderr)
+        if args.data and config.problem.event:
+            print("risk sets are never divided: each stratum goes to one peer", file=sys.stderr)
         arguments = {peer: [f"--id={peer}", *common] for peer in config.peers}
         with contextlib.closing(Display(list(config.peers))) as display:
             code = asyncio.run(launch(arguments, display.on_event, split=bool(args.data)))

@@ -172,9 +172,19 @@ class Shard:
         return digest.hexdigest()[:32]
 
     def part(self, index: int, count: int) -> "Shard":
-        """A copy of the `index`-th (from 0) of `count` runs of rows of nearly equal length."""
+        """A copy of the `index`-th (from 0) of `count` runs of rows of nearly equal length.
+
+        Rows with an event share their risk sets, so those are dealt out a whole stratum at a time.
+        """
         if not 0 <= index < count:
             raise ValueError(f"there is no part {index} of {count}")
+        if self._roles.event is not None:
+            strata = self.role_values().strata
+            owners = np.zeros(self.rows, np.intp) if strata is None else strata % count
+            left_out = Dropped() if index else self._left_out
+            notices = [] if index else list(self.notices)
+            batch = self._held()[owners == index]
+            return replace(self, _batch=batch, _left_out=left_out, notices=notices)
         if self.rows < count:
             raise InputError(
                 f"{self.name} has {self.rows} rows, too few to split among {count} peers"

@@ -12,11 +12,8 @@ from numpy.typing import NDArray
 
 from peerd.families.base import Family, Loss, Measures, Response, Rows, Tally, Totals
 from peerd.families.log_link import ratios
-from peerd.families.risk_sets import Indices, RiskSets, concordance
+from peerd.families.risk_sets import Indices, RiskSets, concordance, without_rounding
 from peerd.vectors import Vector
-
-# Second derivatives need risks as plain numbers. None is then further below the highest than this.
-_WIDEST = 600.0
 
 
 class _Risks(NamedTuple):
@@ -27,10 +24,13 @@ class _Risks(NamedTuple):
 
 
 class _Partial(Loss):
+    widest = 1e3
+
     def __init__(self, response: Response) -> None:
         super().__init__(response)
         assert response.event is not None
-        time, self._weights = response.target, self.weigh(np.ones(len(response.target)))
+        self._time = time = without_rounding(response.target)
+        self._weights = self.weigh(np.ones(len(time)))
         self._strata = np.zeros(len(time), np.intp) if response.strata is None else response.strata
         self._sets = RiskSets(
             time, response.event, self._strata, self._weights, repeats=response.repeats
@@ -61,18 +61,15 @@ class _Partial(Loss):
     def _means(
         self, scores: Vector, rows: Rows, basis: Vector | None
     ) -> tuple[Vector, _Risks, Vector, Vector]:
-        """Plain risks, and each group's Σ risk × row / R: over all at risk, and its events."""
+        """Each row's risk over its group's R; and Σ risk × row / R of all at risk, and events."""
         sets, own = self._sets, scores[0] + self.response.shift
-        tops = np.full(self._strata.max(initial=0) + 1, -np.inf)
-        np.maximum.at(tops, self._strata, own)
-        own = np.maximum(own - tops[self._strata], -_WIDEST)
-        risk, risks = np.exp(own), self._risks(own)
-        inverse = np.exp(-risks.log_total)[:, None]
+        risks = self._risks(own)
+        risk = np.exp(own - sets.to_rows(risks.log_total, np.inf))
         leaving, tied = (
             rows.sums(sets.group, sets.count + 1, self._weights * risk * among, basis)[:-1]
             for among in (1.0, sets.is_event)
         )
-        return risk, risks, sets.running(leaving, later=True) * inverse, tied * inverse
+        return risk, risks, sets.discounted(leaving, risks.log_total, later=True), tied
 
     def _powers(self, risks: _Risks, degree: int) -> list[Vector]:
         """For each group, its terms' sums of fᵏ/(1 − fρ)ᵈ for k from 0 to the `degree` d."""
@@ -91,12 +88,12 @@ class _Partial(Loss):
         """Of the score residuals, as Lin and Wei's sandwich takes them."""
         sets, (risk, risks, whole, tied) = self._sets, self._means(scores, rows, basis)
         (a, b, c), (d, e) = self._powers(risks, 2), self._powers(risks, 1)
-        inverse, nothing = np.exp(-risks.log_total)[:, None], np.zeros((1, basis.shape[1]))
+        nothing = np.zeros((1, basis.shape[1]))
         passed, spared, mean = (
             np.concatenate([part, nothing])
             for part in (
-                sets.running((a * whole - b * tied) * inverse, later=False),
-                (b * whole - c * tied) * inverse,
+                sets.discounted(a * whole - b * tied, -risks.log_total, later=False),
+                b * whole - c * tied,
                 (d * whole - e * tied) / sets.events[:, None],
             )
         )
@@ -120,7 +117,7 @@ class _Partial(Loss):
         return total / rows.total_rows
 
     def sums(self, scores: Vector, centre: float) -> Vector:
-        own, time, sets = scores[0] + self.response.shift, self.response.target, self._sets
+        own, time, sets = scores[0] + self.response.shift, self._time, self._sets
         pairs = concordance(own, time, sets.is_event, self._strata, self._weights)
         return np.array([self.value(scores)[0], sets.tied.sum(), *pairs])
 
@@ -137,11 +134,12 @@ class _Concordance:
     def add(self, scores: Vector, response: Response) -> None:
         weights = np.ones(len(scores)) if response.weights is None else response.weights
         self.rows += float(weights.sum())
-        self.parts.append((scores, response.target, response.event, weights))
+        strata = np.zeros(len(scores), np.intp) if response.strata is None else response.strata
+        self.parts.append((scores, response.target, response.event, strata, weights))
 
     def __str__(self) -> str:
-        scores, time, event, weights = map(np.concatenate, zip(*self.parts, strict=True))
-        right, pairs = concordance(scores, time, event, np.zeros(len(time), np.intp), weights)
+        scores, time, *others = map(np.concatenate, zip(*self.parts, strict=True))
+        right, pairs = concordance(scores, without_rounding(time), *others)
         verdict = f"concordance {right / pairs:.4f}" if pairs else "no event to score by"
         return f"{verdict} on {self.rows:,.10g} rows"
 

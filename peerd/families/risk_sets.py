@@ -11,6 +11,15 @@ from peerd.vectors import Vector
 Indices = NDArray[np.intp]
 
 _MOST_EVENTS = 50_000_000
+_WIDEST = 600.0  # of logarithms whose exponentials float64 holds side by side
+_TIED = 2.0**-26  # of the mean time, as R's `timefix` has it
+
+
+def without_rounding(time: Vector) -> Vector:
+    """Times that differ only as two ways of computing one do become the earliest of them."""
+    times, rank = np.unique(time, return_inverse=True)
+    is_new = np.diff(times, prepend=-np.inf) > _TIED * times.sum() / max(len(times), 1)
+    return np.asarray(times[is_new][np.cumsum(is_new) - 1][rank])
 
 
 class RiskSets:
@@ -81,6 +90,23 @@ class RiskSets:
             places = table[:, ::-1] if later else table
             result[places] = join.accumulate(padded[places], axis=1)
         return result[:-1]
+
+    def discounted(self, values: Vector, logs: Vector, *, later: bool) -> Vector:
+        """As `running`, with the row of group h counting exp(logs[h] − logs[g]) times in group g.
+
+        `logs` must fall in that direction.
+        """
+        if not self.count or np.ptp(logs) < _WIDEST:
+            sizes = np.exp(logs - logs.max(initial=-np.inf))[:, None]
+            return np.asarray(self.running(values * sizes, later=later) / sizes)
+        # No one scale holds them all, so each pass doubles the run of groups that a sum covers.
+        order, step = slice(None, None, -1 if later else 1), 1
+        sums, logs, stratum = values[order].copy(), logs[order], self.stratum[order]
+        while step < self.count:
+            gaps = np.where(stratum[:-step] == stratum[step:], logs[:-step] - logs[step:], -np.inf)
+            sums[step:] += np.exp(gaps)[:, None] * sums[:-step]
+            step *= 2
+        return sums[order]
 
 
 def concordance(

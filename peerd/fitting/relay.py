@@ -38,7 +38,7 @@ class RelaySource(Source):
     def __init__(self, peer: int, sites: Sequence[int], problem: ProblemConfig) -> None:
         self._kind = "quadratic" if problem.model == "quadratic" else "custom"
         self._empty = functools.cache(
-            lambda: TableSource(peer, sites, problem, None, None, is_site=False)
+            lambda: TableSource(peer, sites, problem, None, None, is_site=True)
         )
 
     def load(self) -> None:

@@ -117,7 +117,7 @@ class TableSource(Source):
         if self._reviewed is None:
             schema, own = terms.schema, self._lay_out(terms.schema)
             found = self._shard.warnings if self._shard else []  # laying out adds to the readers'
-            if self._is_site and self._family.classifies:
+            if self._is_site and self._family.classifies and len(own.target):
                 found += compare_classes(self._peer, schema, own.target)
             if terms.moments is not None:
                 columns = np.append(np.arange(schema.width), -1)
@@ -150,8 +150,6 @@ class TableSource(Source):
             self._objective = Linear(
                 Design(own.matrix, scaling), loss, scaling, share, terms.has_rare_column()
             )
-            share = float(own.moments.present[-1]) / scaling.rows
-            self._objective = Linear(Design(own.matrix, scaling), loss, scaling, share)
             check_dimension(self._objective.dimension * self.problem.copies)
         return self._objective
 
@@ -180,6 +178,10 @@ class TableSource(Source):
         curve = None
         if search is not None and problem.searched is not None:
             curve = Curve(problem.searched, problem.folds, search.penalties, search.deviances)
+        warnings = [] if problem.is_penalised or survey else [_UNCHECKED]
+        warnings += curve.doubts() if curve else []
+        warnings += [_AT_THE_MEANS] if self._origin(terms, progress.x) else []
+        strata = ("site",) * (self._is_site and len(self._sites) > 1) + problem.strata
         known = Statistics(
             rows=terms.observations,
             weight_kind=problem.weight_kind,
@@ -189,7 +191,7 @@ class TableSource(Source):
             standard_errors=problem.errors,
             strata=strata if "strata" in self._family.takes else None,
             held=terms.held,
-            warnings=[] if problem.is_penalised or survey else [_UNCHECKED],
+            warnings=warnings,
         )
         scatter = math.nan if terms.moments is None else float(unpack(terms.moments).scatter[-1])
         survey = survey if is_optimum else None
@@ -201,7 +203,7 @@ class TableSource(Source):
         scaling, classes = terms.scaling(), len(terms.schema.classes or ())
         coef, intercept = scaling.coefficients(x, self._family, classes)
         shape, packed = self._family.shape(classes), findings.covariance if findings else None
-        intercept = intercept if self._family.has_intercept else np.zeros(1)
+        intercept = intercept if self._family.has_intercept else np.array([self._origin(terms, x)])
         return Model(
             np.concatenate([coef.reshape(-1), intercept]),
             self.problem.model,
@@ -223,13 +225,20 @@ class TableSource(Source):
         if (hazard := objective.loss.hazard(objective.design.scores(x))) is None:
             return None
         strata, times, logs = hazard
-        at_zero = objective.scaling.coefficients(x, self._family, 0)[1]
+        at_zero = objective.scaling.coefficients(x, self._family, 0)[1] - self._origin(terms, x)
         return {
             "stratum": np.array(self._lay_out(terms.schema).stratum_names)[strata],
             "time": times,
             "cumulative_hazard": ratios(logs + at_zero),
             "survival_at_means": np.exp(-ratios(logs)),
         }
+
+    def _origin(self, terms: Terms, x: Vector) -> float:
+        """What a model with no intercept adds to its scores, so that their exponentials exist."""
+        if self._family.has_intercept:
+            return 0.0
+        at_zero = float(terms.scaling().coefficients(x, self._family, 0)[1][0])
+        return at_zero if abs(at_zero) > _FARTHEST_ORIGIN else 0.0
 
     def _extras(self, terms: Terms) -> Extras:
         return Extras(self.problem.roles, terms.sites)

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from peerd.data import FileOptions, Schema, TableOptions
-from peerd.data.prediction import Prepared, prepare, prepare_file
+from peerd.data.prediction import Prepared, prepare, prepare_file, warn
 from peerd.data.roles import NO_ROLES, Beside, Roles
 from peerd.errors import InputError
 from peerd.families import Family
@@ -83,4 +83,10 @@ class Predictor:
             X[at, columns] = 0.0 if self.fill is None else self.fill[columns]
         scores: Vector = X @ self.coef[..., : X.shape[1]].T + intercept
         shift = rows.roles.shift
-        return scores if shift is None else (scores.T + shift).T
+        scores = scores if shift is None else (scores.T + shift).T
+        if not self.family.classifies and self.family.ratio and (abs(scores) > 709).any():
+            warn(
+                "some predictions are beyond the range of float64, and cannot be told apart. If "
+                "the rows are like those of the fit, fit the model again"
+            )
+        return scores

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.linear_model import LogisticRegression, Ridge
 
+import peerd
 from peerd.data import FileOptions, TableOptions, settle, shard_from_arrays
 from peerd.errors import InputError
 from peerd.model import Model
@@ -134,3 +135,11 @@ def test_a_cut_file_is_refused(tmp_path):
         (tmp_path / "model.npz").write_bytes(whole[:size])
         with pytest.raises(InputError, match="damaged"):
             Model.load(tmp_path / "model.npz")
+
+
+def test_predict_warns_of_a_new_level_as_the_command_does():
+    frame = pd.DataFrame({"k": list("abc") * 10, "y": np.arange(30.0) % 7})
+    model = peerd.run_swarm([frame], model="linear", target="y", categorical=["k"]).model
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="'k': 2 rows have a level that training never saw"):
+            model.predict(pd.DataFrame({"k": ["zzz", "a", "zzz"]}))

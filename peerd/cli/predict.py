@@ -5,8 +5,8 @@ import os
 import signal
 import sys
 import warnings
-from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -40,20 +40,26 @@ def _output(result: Vector, rows: Prepared, labels: list[str]) -> list[list[obje
     return lines
 
 
-def _score(tally: Tally, family: Family, scores: Vector, rows: Prepared, classes: int) -> None:
-    """Add the rows that have all that it takes to judge their predictions."""
-    weights, event = rows.roles.weights, rows.roles.event
+def _score(
+    tally: Tally, family: Family, scores: Vector, rows: Prepared, classes: int, seen: dict[str, int]
+) -> None:
+    """Add the rows that have all that it takes to judge their predictions.
+
+    `seen` numbers the strata, since each batch has numbers of its own.
+    """
+    weights, event, strata = rows.roles.weights, rows.roles.event, rows.roles.strata
     if rows.y is None or ("event" in family.needs and event is None):
         return
     at = rows.usable & rows.labelled & (True if weights is None else weights > 0)
     if not classes and (outside := family.outside(np.asarray(rows.y, np.float64))):
         at &= ~outside[0]
+    if strata is not None:
+        strata = np.array([seen.setdefault(name, len(seen)) for name in rows.roles.stratum_names])[
+            strata
+        ]
     if at.any():
-        weights, event = (
-            None if weights is None else weights[at],
-            None if event is None else event[at],
-        )
-        tally.add(scores[at], Response(rows.y[at], classes, weights=weights, event=event))
+        own: list[Any] = [None if v is None else v[at] for v in (weights, event, strata)]
+        tally.add(scores[at], Response(rows.y[at], classes, 0.0, *own))
 
 
 def _predict(model: Model, path: Path, file: FileOptions, site: int | None) -> list[str]:
@@ -66,26 +72,17 @@ def _predict(model: Model, path: Path, file: FileOptions, site: int | None) -> l
         ["prediction", *(f"probability_{c}" for c in schema.classes or ())]
     ]
     score = family.tally()
-    unseen: Counter[str] = Counter()
-    skipped = beyond = 0
+    skipped, strata = 0, dict[str, int]()
     for rows in own.rows(path, file, {}, with_target=True):
         scores = own.scores(rows, intercept)
         sys.stdout.buffer.write(rows_as_csv(header + _output(family.predict(scores), rows, labels)))
         sys.stdout.buffer.flush()
         header = []
-        _score(score, family, scores, rows, len(labels))
-        unseen.update(rows.unseen)
-        beyond += rows.beyond
+        _score(score, family, scores, rows, len(labels), strata)
         skipped += int(np.sum(~rows.usable))
     if header:
         raise InputError(f"{path} has no rows")
-    notes = [
-        f"column {name!r}: {count:,} rows have a level that training never saw, and get no "
-        "contribution from this column"
-        for name, count in unseen.items()
-    ]
-    if beyond:
-        notes.append(f"{beyond:,} entries lie beyond the model's {schema.width:,} columns: ignored")
+    notes = []
     if skipped:
         notes.append(f"{skipped:,} rows have a missing value, and so an empty prediction")
     return [*notes, str(score)] if score.rows else notes
@@ -102,6 +99,6 @@ def main(args: argparse.Namespace) -> int:
         if isinstance(error, BrokenPipeError):  # as after `| head`
             return 128 + signal.SIGPIPE
         raise InputError(f"cannot write the predictions: {error.strerror or error}") from error
-    for note in [*(f"warning: {doubt.message}" for doubt in doubts), *notes]:
+    for note in [*dict.fromkeys(f"warning: {doubt.message}" for doubt in doubts), *notes]:
         print(printable(note), file=sys.stderr)
     return 0

@@ -1,6 +1,7 @@
 """New rows, prepared as the training rows were, a batch at a time."""
 
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,7 +19,7 @@ from peerd.errors import InputError
 from peerd.readers.arrays import ArraySource, load_arrays
 from peerd.readers.batch import Batch, Coded, Matrix, Selection, Source
 from peerd.readers.formats import open_source
-from peerd.readers.labels import twins
+from peerd.readers.labels import listing, twins
 from peerd.readers.libsvm import LibsvmSource
 from peerd.readers.options import FileOptions, TableOptions
 from peerd.vectors import Vector
@@ -34,8 +35,6 @@ class Prepared:
     usable: NDArray[np.bool_]  # False for the rows that missing = "drop" leaves out
     labelled: NDArray[np.bool_]
     y: Vector | NDArray[np.int32] | None  # class indices are −1 for a class that is new
-    beyond: int  # LIBSVM entries whose index is above any in training
-    unseen: dict[str, int]  # for each column, the rows with a level that training never saw
     roles: RoleValues
 
 
@@ -104,13 +103,20 @@ def prepare(
         labels = known if at is None else known | {at: schema.labels()}
         selection = Selection(numbers, list(known), at, classify, labels, stored_units=earlier)
 
-    # Weights and events serve only to score the predictions, so a file may lack them.
+    # Weights, events and strata serve only to score the predictions, so a file may lack them.
     present = Columns(source.name, source.columns or [])
     scoring = {
         role: name if with_target and name and (name in present or name in beside) else None
         for role, name in (("weights", roles.weights), ("event", roles.event))
     }
-    roles = msgspec.structs.replace(roles, strata=(), **scoring)
+    lacking = [name for name in roles.strata if name not in present and name not in beside]
+    if lacking and scoring["event"]:
+        source.warn(
+            f"{source.name} lacks {listing(lacking)}, so its score ignores those strata", "unused"
+        )
+    strata = tuple(name for name in roles.strata if scoring["event"] and name not in lacking)
+    roles = msgspec.structs.replace(roles, strata=strata, **scoring)
+    unseen, beyond = Counter[str](), 0
     splits = [twins(column.levels or ()) for column in categorical]
     for whole in with_roles(source, selection, roles, beside):
         for column, coded, split in zip(categorical, whole.categories, splits, strict=True):
@@ -131,22 +137,33 @@ def prepare(
             elif isinstance(source, LibsvmSource):
                 entries = X.nnz
                 X = align_indices(X, source.stated_base or 0, schema.width)
-                beyond = entries - X.nnz
+                beyond += entries - X.nnz
             elif source.columns is not None:
                 X = lay_out(batch, [c.name for c in numeric], [c.name for c in categorical], schema)
             y = batch.target
+            unseen.update(_count_unseen(batch, categorical, usable[rows]))
             yield Prepared(
                 X,
                 batch.row_numbers,
                 usable[rows],
                 ~np.any([lacks_target(batch), *map(is_missing, batch.roles.values())], axis=0),
                 schema.class_indices(y) if isinstance(y, Coded) else y,
-                beyond,
-                _count_unseen(batch, categorical, usable[rows]),
                 role_values(batch, roles, source.name),
             )
     for notice in source.notices:
-        warnings.warn_explicit(notice.text, UserWarning, "peerd", 0)
+        warn(notice.text)
+    for name, count in unseen.items():
+        warn(
+            f"column {name!r}: {count:,} rows have a level that training never saw, and get no "
+            "contribution from this column"
+        )
+    if beyond:
+        warn(f"{beyond:,} entries lie beyond the model's {schema.width:,} columns: ignored")
+
+
+def warn(text: str) -> None:
+    """Each time, and not once for its line of code."""
+    warnings.warn_explicit(text, UserWarning, "peerd", 0)
 
 
 def _count_unseen(batch: Batch, columns: list[Column], usable: NDArray[np.bool_]) -> dict[str, int]:

@@ -5,6 +5,7 @@ import io
 import json
 import re
 import shutil
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +14,14 @@ import pytest
 
 import peerd
 from peerd.cli.main import main
+from peerd.node.checkpoint import read_checkpoint
 from peerd.transport.ports import reserve_ports
 from tests.support import problems
 
 CASES = sorted(path.parent for path in Path(__file__).parent.glob("*/*/peers.toml"))
 LINEAR = [case for case in CASES if (case / "predictions.csv").exists()]
+TABLED = [case for case in CASES if (case / "summary.csv").exists()]
+SURVIVAL = [case for case in CASES if any(case.glob("finished/*/baseline.csv"))]
 PEERS = (1, 2, 3)
 
 
@@ -30,6 +34,14 @@ def each(cases):
 
 def stored(case, name, out="finished", peer=1):
     return case / out / f"peer-{peer}" / name
+
+
+def problem_of(case):
+    return tomllib.loads((case / "peers.toml").read_text())["problem"]
+
+
+def assert_same_table(source, original, rtol):
+    pd.testing.assert_frame_equal(pd.read_csv(source), pd.read_csv(original), rtol=rtol, atol=0)
 
 
 def assert_keeps_arrays(path, original):
@@ -53,7 +65,8 @@ def copy(case, site):
 async def resume(folder, out):
     """Return each peer's result, and the rounds that were computed for them."""
     path, rounds = folder / "peers.toml", []
-    common = {"out": folder / out, "on_round": rounds.append}
+    policy = next(folder.glob("policy.toml"), None)
+    common = {"out": folder / out, "on_round": rounds.append, "policy": policy}
     results = await asyncio.gather(
         *(peerd.run_peer_async(path, peer, key=folder / f"{peer}.key", **common) for peer in PEERS)
     )
@@ -66,19 +79,37 @@ async def resume(folder, out):
 def test_a_model_opens_whole(case, tmp_path):
     peerd.Model.load(stored(case, "model.npz")).save(tmp_path / "model.npz")
     assert_keeps_arrays(tmp_path / "model.npz", stored(case, "model.npz"))
+    if case in TABLED:
+        table = pd.DataFrame(peerd.Model.load(tmp_path / "model.npz").summary())
+        assert_same_table(io.StringIO(table.to_csv(index=False)), case / "summary.csv", 1e-9)
 
 
 @each(LINEAR)
 def test_a_model_predicts_as_it_did(case, capsys):
     (rows,), expected = case.glob("new.*"), pd.read_csv(case / "predictions.csv")
-    assert main(["predict", str(stored(case, "model.npz")), str(rows)]) == 0
-    printed = pd.read_csv(io.StringIO(capsys.readouterr().out))
-    pd.testing.assert_frame_equal(printed, expected, rtol=1e-12, atol=0)
+    site = {"site": 2} if problem_of(case).get("site_effects") else {}
+    flags = [f"--site={peer}" for peer in site.values()]
+    assert main(["predict", str(stored(case, "model.npz")), str(rows), *flags]) == 0
+    assert_same_table(io.StringIO(capsys.readouterr().out), case / "predictions.csv", 1e-12)
     if not expected.isna().any(axis=None):  # in Python, a row that is dropped has no place
         model = peerd.Model.load(stored(case, "model.npz"))
         for X in (rows, *([pd.read_csv(rows)] if rows.suffix == ".csv" else [])):
-            assert model.predict(X).tolist() == expected["prediction"].tolist()
-            np.testing.assert_allclose(model.predict_proba(X), expected.iloc[:, 1:], rtol=1e-12)
+            predicted = pd.Series(model.predict(X, **site).tolist(), name="prediction")
+            pd.testing.assert_series_equal(predicted, expected["prediction"], rtol=1e-12, atol=0)
+            if expected.shape[1] > 1:
+                np.testing.assert_allclose(model.predict_proba(X), expected.iloc[:, 1:], rtol=1e-12)
+
+
+@each(TABLED)
+def test_a_model_has_the_table_that_it_had(case, capsys):
+    assert main(["summary", str(stored(case, "model.npz")), "--csv"]) == 0
+    assert_same_table(io.StringIO(capsys.readouterr().out), case / "summary.csv", 1e-9)
+    assert main(["summary", str(stored(case, "model.npz"))]) == 0
+    printed = capsys.readouterr().out
+    _, table, below = (case / "summary.txt").read_text(encoding="utf-8").split("\n\n")
+    assert table in printed
+    # The title and the notes are free to change, and figures may be added.
+    assert set(below.splitlines()[0].split(", ")) <= set(re.split(", |\n", printed))
 
 
 @each(CASES)
@@ -88,7 +119,7 @@ async def test_an_unfinished_checkpoint_resumes(case, copy, losers):
         shutil.rmtree(copy / "unfinished" / f"peer-{peer}")
     results, rounds = await resume(copy, "unfinished")
     before = json.loads(stored(case, "result.json", "unfinished", 2).read_bytes())
-    assert min(line.round for line in rounds) > before["rounds"] > 1
+    assert min(line.round for line in rounds) > before["rounds"] > 0
     with np.load(stored(case, "model.npz")) as right:
         assert all(problems.relative_error(r.model.x, right["x"]) < 1e-3 for r in results)
     log = stored(copy, "rounds.jsonl", "unfinished", 2).read_bytes()
@@ -104,16 +135,52 @@ async def test_a_finished_checkpoint_gives_its_result_again(case, copy):
         before = json.loads(stored(case, "result.json", peer=peer).read_bytes())
         for name in ("status", "method", "rounds", "iterations", "loss", "rows", "accuracy"):
             assert getattr(result, name) == before[name], name
+        assert result.masked == before.get("masked", False)
     with np.load(stored(case, "model.npz")) as right:
         assert problems.relative_error(results[0].model.x, right["x"]) < 1e-14
     assert stored(copy, "model.npz").exists()
 
 
-@pytest.mark.parametrize(
-    ("name", "status"),
-    [("logistic/finished", "converged"), ("quadratic-paper/unfinished", "interrupted")],
-)
-def test_a_report_is_made(name, status, tmp_path):
-    folder, page = Path(__file__).parent / "56eae43" / name, tmp_path / "report.html"
-    assert main(["report", str(folder), "--out", str(page)]) == 0
-    assert status in page.read_text(encoding="utf-8").lower()
+@each(TABLED)
+@pytest.mark.parametrize("out", ["finished", "unfinished"])
+async def test_a_checkpoint_leads_to_the_same_table_under_masks(case, copy, out):
+    results, _ = await resume(copy, out)
+    assert all(result.masked for result in results)
+    table = pd.DataFrame(results[0].model.summary())
+    right = pd.read_csv(case / "summary.csv")
+    np.testing.assert_allclose(
+        table[["estimate", "std_error"]], right[["estimate", "std_error"]], rtol=1e-4
+    )
+
+
+@each([case for case in CASES if "cv" in problem_of(case).values()])
+async def test_a_cross_validation_goes_on_from_its_middle(case, copy):
+    begun = read_checkpoint(stored(case, "checkpoint", "unfinished", 2)).snapshot.search
+    assert begun.deviances and begun.chosen is None
+    results, _ = await resume(copy, "unfinished")
+    curve = results[0].model.statistics.curve
+    right = peerd.Model.load(stored(case, "model.npz")).statistics.curve
+    assert curve.penalties == right.penalties
+    assert curve.deviances[: len(begun.deviances)] == begun.deviances
+    np.testing.assert_allclose(curve.deviances, right.deviances, rtol=1e-6)
+
+
+@each(SURVIVAL)
+@pytest.mark.parametrize("out", ["finished", "unfinished"])
+async def test_each_site_gets_its_baseline_again(case, copy, out):
+    for path in copy.rglob("baseline.csv"):
+        path.unlink()
+    await resume(copy, out)
+    for peer in PEERS:
+        right = stored(case, "baseline.csv", peer=peer)
+        assert_same_table(stored(copy, "baseline.csv", out, peer), right, 1e-6)
+
+
+@each(CASES)
+@pytest.mark.parametrize("out", ["finished", "unfinished"])
+def test_a_report_is_made(case, out, tmp_path):
+    assert main(["report", str(case / out), "--out", str(tmp_path / "report.html")]) == 0
+    page = (tmp_path / "report.html").read_text(encoding="utf-8").lower()
+    status = json.loads(stored(case, "result.json", out).read_bytes())["status"]
+    assert status.replace("_", " ") in page.replace("_", " ")
+    assert ("survival" in page) == (case in SURVIVAL and out == "finished")

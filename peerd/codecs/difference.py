@@ -16,7 +16,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from peerd.codecs.levels import GaussianLevels
-from peerd.codecs.packing import from_short, to_short
+from peerd.codecs.packing import expect_end, from_short, to_short
 from peerd.codecs.quantizer import BLOCK, Quantizer, Singles
 from peerd.kernels import loops
 from peerd.vectors import Vector, distance
@@ -62,11 +62,14 @@ class DifferenceCodec:
 
     def decode(self, payload: bytes | memoryview) -> Vector:
         bits, rest = payload[0], memoryview(payload)[1:]
+        if not (1 <= bits <= 8 or bits in (FINE, EXACT)):  # its levels would fill the memory
+            raise ValueError(f"no payload has {bits} bits")
         if bits == EXACT:
-            self.held[:] = np.frombuffer(rest, "<f8")
+            self.held[:] = np.frombuffer(rest, "<f8").reshape(self.held.size)
         else:
             for block in self._blocks.values():
                 rest = block.decode(rest, bits)
+            expect_end(rest)
         return self.held
 
 

@@ -20,6 +20,11 @@ def from_short(short: int) -> float:
     return value
 
 
+def expect_end(rest: bytes | memoryview) -> None:
+    if len(rest):
+        raise ValueError(f"{len(rest)} bytes are left over")
+
+
 def pack_words(words: NDArray[np.uint64], bits: int) -> bytes:
     """The lowest `bits` of each word: its whole bytes, and then the bits that are left."""
     columns = np.ascontiguousarray(words, "<u8").view(np.uint8).reshape(-1, 8)
@@ -33,4 +38,6 @@ def unpack_words(payload: memoryview, count: int, bits: int) -> NDArray[np.uint6
     columns[:, :whole] = np.frombuffer(payload, np.uint8, count * whole).reshape(count, whole)
     if left:
         columns[:, whole] = unpack(payload[count * whole :], count, left)
+    else:
+        expect_end(payload[count * whole :])
     return columns.view("<u8").reshape(-1).astype(np.uint64, copy=False)

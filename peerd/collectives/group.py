@@ -5,18 +5,32 @@ With `masks`, all sums are masked. `fold` is no sum, and never is.
 """
 
 import asyncio
+import contextlib
 import itertools
+import struct
 import zlib
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
 import msgspec
 import numpy as np
 
 from peerd.codecs.fixed_point import DIGIT_BITS, WIDE_DIGITS, WIDE_TOP
+from peerd.codecs.packing import expect_end
 from peerd.collectives.link import Link
 from peerd.collectives.masks import Masks
-from peerd.collectives.notes import VECTOR_DIGITS, MaskedParcel, Notes, Parcel, PlainParcel, Scales
+from peerd.collectives.notes import (
+    TRIES,
+    UNSCALED,
+    VECTOR_DIGITS,
+    MaskedParcel,
+    Notes,
+    Parcel,
+    PlainParcel,
+    Scales,
+    count_of_peers,
+)
+from peerd.errors import InputError, NumericalError
 from peerd.topology import Graph
 from peerd.transport.links import Channel
 from peerd.vectors import Vector
@@ -47,6 +61,19 @@ class Group:
         self.waited_s += self._clock() - began
         return message
 
+    @contextlib.contextmanager
+    def reading(self, peer: int | None) -> Iterator[None]:
+        """Around taking apart what `peer` sent in a sum. With None it is the root's own message."""
+        try:
+            yield
+        except (ValueError, IndexError, struct.error, zlib.error, msgspec.DecodeError) as error:
+            if peer is None:
+                raise
+            raise InputError(
+                f"peer {peer}'s part of a sum does not have the length that peer {self.me} "
+                "expects. Check that both run the same peerd and the same objective"
+            ) from error
+
     async def fold(self, value: T, combine: Callable[[T, T], T], kind: Any) -> T:
         """Combine everyone's value of type `kind` up the tree; all get the root's result."""
         (result,) = await self.fold_apart([value], lambda a, b: [combine(*a, *b)], [kind])
@@ -69,7 +96,7 @@ class Group:
         async def pack(totals: Notes) -> bytes:
             return totals.pack()
 
-        return notes.read(memoryview(await self.conclude(notes, pack, bytes)))[0]
+        return self._read_totals(notes, await self.conclude(notes, pack, bytes))
 
     async def conclude(
         self,
@@ -85,7 +112,7 @@ class Group:
         `counts` vectors can do with half the digits under masks.
         """
         digits = [1] * counts + [VECTOR_DIGITS] * (len(notes.vectors) - counts)
-        while True:
+        for _ in range(TRIES):
             scales = self.masks and Scales(self.masks, notes.sums, notes.vectors)
             parcel: Parcel = PlainParcel(notes)
             if self.masks and scales:
@@ -99,9 +126,12 @@ class Group:
                     await finish(totals._replace(sums=totals.sums[:count])) if is_right else None
                 )
                 message = msgspec.msgpack.encode((totals.sums[count:], found))
-            sizes, raw = msgspec.msgpack.decode(*await self._answer(message), type=_Told)
+            (message,) = await self._answer(message)
+            with self.reading(self.parent):
+                sizes, raw = msgspec.msgpack.decode(message, type=_Told)
             if not scales or scales.learn(sizes):
                 return msgspec.msgpack.decode(raw, type=kind)
+        raise NumericalError(UNSCALED)
 
     async def pool_each(
         self, sums: Sequence[float], vector: Vector
@@ -120,21 +150,28 @@ class Group:
             (message,) = await self._answer(
                 parcel.open().pack() if self.parent is None else message
             )
-            (*totals, too_large, too_small), _, (total,) = notes.read(memoryview(message))[0]
+            (*totals, large, small), _, (total,) = self._read_totals(notes, message)
+            too_large, too_small = count_of_peers(large), count_of_peers(small)
             if not too_large and not (too_small and (np.abs(total) < least).any()):
                 break
         return totals, np.where(
             np.abs(total) < 2.0 ** (top - 1), total, np.inf
         ) if too_large else total
 
+    def _read_totals(self, notes: Notes, message: bytes) -> Notes:
+        with self.reading(self.parent):
+            totals, rest = notes.read(memoryview(message))
+            expect_end(rest)
+        return totals
+
     async def _gather(self, parcel: Parcel) -> bytes:
         """Add the children's to the parcel, and return the message for the parent."""
         size = len(parcel.pack()) if self.children else 0
         for child in self.children:
             message = await self.receive(child)
-            if len(message) < size:
-                message = zlib.decompressobj().decompress(message, size)
-            parcel.add(memoryview(message))
+            with self.reading(child):
+                whole = _inflate(message, size) if len(message) < size else message
+                expect_end(parcel.add(memoryview(whole)))
         if self.parent is None:
             return b""
         message = parcel.pack()
@@ -153,6 +190,14 @@ class Group:
 
 
 _Told = tuple[list[float], msgspec.Raw]
+
+
+def _inflate(message: bytes, size: int) -> bytes:
+    inflater = zlib.decompressobj()
+    whole = inflater.decompress(message, size + 1)
+    if not inflater.eof or inflater.unused_data:
+        raise ValueError(f"not {size} bytes, compressed")
+    return whole
 
 
 def _is_thin(message: bytes) -> bool:

@@ -19,11 +19,20 @@ from numpy.typing import NDArray
 
 from peerd.codecs import EXACT, FINE, DifferenceCodec
 from peerd.codecs.fixed_point import Words, from_digits, to_digits
-from peerd.codecs.packing import pack_words, unpack_words
+from peerd.codecs.packing import expect_end, pack_words, unpack_words
 from peerd.collectives.group import Group
 from peerd.collectives.masks import Masks
-from peerd.collectives.notes import VECTOR_DIGITS, MaskedParcel, Notes, Scales
+from peerd.collectives.notes import (
+    TRIES,
+    UNCANCELLED,
+    UNSCALED,
+    VECTOR_DIGITS,
+    MaskedParcel,
+    Notes,
+    Scales,
+)
 from peerd.collectives.slices import Slice, Total, cut_slices
+from peerd.errors import InputError, NumericalError
 from peerd.transport.links import Channel
 from peerd.vectors import Vector, norm, root_sum_square
 
@@ -68,7 +77,7 @@ class MaskedSum:
 
     async def _add_exactly(self, vector: Vector, notes: Notes, spread: bool) -> Total:
         self._sent = own = vector.copy()
-        while True:
+        for _ in range(TRIES):
             scales = Scales(self._masks, notes.sums, [*notes.vectors, own])
             top = scales.tops[-1]
 
@@ -83,6 +92,7 @@ class MaskedSum:
             )
             if scales.learn(sizes):
                 return self._total(vector, answers, totals, 0.0, 0.0, spread)
+        raise NumericalError(UNSCALED)
 
     async def _add_on_grid(
         self,
@@ -121,7 +131,10 @@ class MaskedSum:
             if totals is None:
                 totals = found if scales.learn(sizes) else await self._group.pool(noted)
             answers |= told
-            pending, width = [part for part in pending if part not in told], min(2 * width, 64)
+            pending = [part for part in pending if part not in told]
+            if pending and width == 64:  # in which no total wraps
+                raise InputError(UNCANCELLED)
+            width = min(2 * width, 64)
         assert totals is not None
         *sums, bound, squares = totals.sums
         for part, summed in self._summed.items() if lost is not None else ():
@@ -173,7 +186,8 @@ class MaskedSum:
             own = parcel if part.span.start == 0 else None
             for child in reversed(part.children):
                 theirs = memoryview(await group.receive(child))
-                words += _unpack(own.add(theirs) if own else theirs, words.size, width)
+                with group.reading(child):
+                    words += _unpack(own.add(theirs) if own else theirs, words.size, width)
             if part.parent is not None:
                 group.send(part.parent, (own.pack() if own else b"") + _pack(words, width), channel)
                 continue
@@ -188,13 +202,16 @@ class MaskedSum:
                 for child in part.children:
                     group.send(child, messages[part], channel)
             message = memoryview(messages.pop(part))
-            if parcel and part.span.start == 0:
-                totals, message = totals.read(message)
-            wrapped, error, length = _DOWN.unpack_from(message)
+            with group.reading(part.parent):
+                if parcel and part.span.start == 0:
+                    totals, message = totals.read(message)
+                wrapped, error, length = _DOWN.unpack_from(message)
+                if wrapped or not spread:
+                    expect_end(message[_DOWN.size :])
+                elif part.parent is not None:
+                    self._down[part].decode(message[_DOWN.size :])
             if not wrapped:
                 answers[part] = error, length
-                if spread and part.parent is not None:
-                    self._down[part].decode(message[_DOWN.size :])
         return totals._replace(sums=totals.sums[:count]), list(totals.sums[count:]), answers
 
     def _encode(self, part: Slice, total: Vector | None, bits: int, spread: bool) -> bytes:
@@ -238,6 +255,7 @@ def _pack(words: Words, width: int) -> bytes:
 
 def _unpack(message: memoryview, count: int, width: int) -> Words:
     if not count:
+        expect_end(message)
         return np.empty(0, np.uint64)
     return np.append(
         unpack_words(message[:-8], count - 1, width), unpack_words(message[-8:], 1, 64)

@@ -8,9 +8,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from peerd import limits
 from peerd.codecs.fixed_point import DIGIT_BITS, WIDE_DIGITS, WIDE_TOP, from_digits, to_digits
 from peerd.collectives.masks import Masks
-from peerd.errors import NumericalError
+from peerd.errors import InputError, NumericalError
 from peerd.vectors import Vector, from_bytes, to_bytes
 
 VECTOR_DIGITS = 2
@@ -21,6 +22,12 @@ _COARSE_BITS = 8
 # at least, and from 2e-18 on all 53.
 _USUAL_TOP, _USUAL_DIGITS = 44, 3
 _USUAL_LEAST = 2.0 ** (_USUAL_TOP - _USUAL_DIGITS * DIGIT_BITS + 40)
+TRIES = 3  # one to find that single numbers need the wide digits, one to find the scales, the sum
+UNSCALED = f"a masked sum found no scale that holds its total in {TRIES} tries"
+UNCANCELLED = (
+    "the masks of a sum did not cancel: the peers disagree on what is summed, or a message was "
+    "altered. Check that all run the same peerd and the same objective"
+)
 
 
 class Notes(NamedTuple):
@@ -44,7 +51,7 @@ class Notes(NamedTuple):
             return self, message
         values, rest = struct.unpack_from(f"<{count}d", message), message[8 * count :]
         for vector in self.vectors:
-            vectors.append(from_bytes(rest[: vector.nbytes]))
+            vectors.append(from_bytes(rest[: vector.nbytes]).reshape(vector.size))
             rest = rest[vector.nbytes :]
         return Notes(values[:sums], values[sums:], vectors), rest
 
@@ -129,7 +136,7 @@ class Scales:
 
     def fit(self, totals: Sequence[float]) -> bool:
         """Whether the sum was right. `totals` are those of `sizes`."""
-        if totals[-1]:
+        if count_of_peers(totals[-1]):
             return False
         if not max(totals) < 2.0 ** (WIDE_TOP - 1):
             raise NumericalError("a masked sum overflowed: a value is above 1e124, or is NaN")
@@ -146,6 +153,13 @@ class Scales:
             if total and not totals[-1]:
                 self._masks.scales[key] = math.frexp(total)[1] - _COARSE_BITS // 2
         return is_right
+
+
+def count_of_peers(total: float) -> int:
+    """The total of a flag. Masks that fail to cancel leave no small whole number there."""
+    if not (0 <= total <= limits.MAX_PEERS and total.is_integer()):
+        raise InputError(UNCANCELLED)
+    return int(total)
 
 
 def _coarse(size: float) -> float:

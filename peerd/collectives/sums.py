@@ -12,7 +12,7 @@ import struct
 from collections.abc import Callable
 
 from peerd.codecs import EXACT, FINE, DifferenceCodec
-from peerd.codecs.packing import from_short, to_short
+from peerd.codecs.packing import expect_end, from_short, to_short
 from peerd.codecs.quantizer import Quantizer
 from peerd.collectives.group import Group
 from peerd.collectives.masked_sums import MaskedSum
@@ -79,14 +79,17 @@ class VectorSum:
                 for child in part.children:
                     group.send(child, totals[part], channel)
             message = totals.pop(part)
-            *errors, length = _DOWN.unpack_from(message)
-            headers.append((*map(from_short, errors), length))
-            payload = memoryview(message)[_DOWN.size :]
-            if part.span.start == 0:
-                notes, payload = notes.read(payload)
-            if spread:
-                is_root = part.parent is None
-                vector[part.span] = part.down.held if is_root else part.down.decode(payload)
+            with group.reading(part.parent):
+                *errors, length = _DOWN.unpack_from(message)
+                headers.append((*map(from_short, errors), length))
+                payload = memoryview(message)[_DOWN.size :]
+                if part.span.start == 0:
+                    notes, payload = notes.read(payload)
+                if spread:
+                    is_root = part.parent is None
+                    vector[part.span] = part.down.held if is_root else part.down.decode(payload)
+                else:
+                    expect_end(payload)
         bound, estimate, length = (root_sum_square(column) for column in zip(*headers, strict=True))
         return Total(vector, length, bound, estimate, notes)
 
@@ -103,9 +106,9 @@ class VectorSum:
         bound, estimate, parcel = 0.0, 0.0, PlainParcel(notes)
         for child, codec in reversed(part.children.items()):
             message = memoryview(await self._group.receive(child))
-            their_bound, their_estimate = map(from_short, _UP.unpack_from(message))
-            payload = parcel.add(message[_UP.size :])
-            partial = partial + codec.decode(payload)
+            with self._group.reading(child):
+                their_bound, their_estimate = map(from_short, _UP.unpack_from(message))
+                partial = partial + codec.decode(parcel.add(message[_UP.size :]))
             bound, estimate = bound + their_bound, math.hypot(estimate, their_estimate)
         if part.parent is None and not spread:
             return _DOWN.pack(to_short(bound), to_short(estimate), norm(partial)) + parcel.pack()

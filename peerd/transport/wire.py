@@ -12,7 +12,7 @@ from msgspec import Meta
 
 from peerd import limits
 
-VERSION = 3
+VERSION = 4
 
 _BEAT, _CHUNK = 0, 1
 

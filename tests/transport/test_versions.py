@@ -36,13 +36,13 @@ class OtherVersion:
         self.links.send(peer, Channel.RELIABLE, frame)
 
 
-@pytest.mark.parametrize(("version", "theirs", "ours"), [(1, 1, 2), (4, 2, 1)])
+@pytest.mark.parametrize(("version", "theirs", "ours"), [(1, 1, 2), (3, 1, 2), (5, 2, 1)])
 async def test_each_learns_the_others_version(site, version, theirs, ours):
     problems.write_quadratics(site.folder, problems.quadratics(2))
     path = site.configure(2, problems.GATED, network={"timeout": 10})
     links = SocketLinks(theirs, load_config(path).addresses, [ours])
     site.callback(links.close)
     other = OtherVersion(version, theirs, links)
-    with pytest.raises(peerd.InputError, match=rf"wire version \({version} and 3\)"):
+    with pytest.raises(peerd.InputError, match=rf"wire version \({version} and 4\)"):
         await peerd.run_peer_async(path, ours)
     assert other.quoted_by == wire.VERSION

@@ -91,8 +91,8 @@ def test_limits(frame):
         read(frame)
 
 
-def test_version_3_is_these_bytes():
-    assert wire.encode_chunk(3, 9, 5, 4, True, b"ab").hex() == "98030103090504c3c4026162"
-    for version in (1, 2, 4):
+def test_version_4_is_these_bytes():
+    assert wire.encode_chunk(3, 9, 5, 4, True, b"ab").hex() == "98040103090504c3c4026162"
+    for version in (1, 2, 3, 5):
         frame = bytes.fromhex(f"97{version:02x}0001020304c400")
         assert wire.decode(frame) == wire.Beat(version, 1, 2, 3, 4, b"")

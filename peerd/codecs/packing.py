@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from peerd.kernels.bits import pack, unpack
 
 _DOUBLE = struct.Struct(">d")
+_PLANES = {64: "<u8", 32: "<u4", 16: "<u2", 8: "u1"}
 
 
 def to_short(value: float) -> int:
@@ -26,18 +27,27 @@ def expect_end(rest: bytes | memoryview) -> None:
 
 
 def pack_words(words: NDArray[np.uint64], bits: int) -> bytes:
-    """The lowest `bits` of each word: its whole bytes, and then the bits that are left."""
-    columns = np.ascontiguousarray(words, "<u8").view(np.uint8).reshape(-1, 8)
-    whole, left = divmod(bits, 8)
-    rest = pack(columns[:, whole] & np.uint8(2**left - 1), left) if left else b""
-    return columns[:, :whole].tobytes() + rest
+    """The lowest `bits` of each word, in planes of 32, 16 and 8 bits, and then those left."""
+    planes, done = [], 0
+    for width, kind in _PLANES.items():
+        if bits & width:
+            planes.append((words >> np.uint64(done) if done else words).astype(kind).tobytes())
+            done += width
+    if left := bits - done:
+        planes.append(
+            pack((words >> np.uint64(done)).astype(np.uint8) & np.uint8(2**left - 1), left)
+        )
+    return b"".join(planes)
 
 
 def unpack_words(payload: memoryview, count: int, bits: int) -> NDArray[np.uint64]:
-    columns, (whole, left) = np.zeros((count, 8), np.uint8), divmod(bits, 8)
-    columns[:, :whole] = np.frombuffer(payload, np.uint8, count * whole).reshape(count, whole)
-    if left:
-        columns[:, whole] = unpack(payload[count * whole :], count, left)
+    words, done = np.zeros(count, np.uint64), 0
+    for width, kind in _PLANES.items():
+        if bits & width:
+            words |= np.left_shift(np.frombuffer(payload, kind, count), done, dtype=np.uint64)
+            payload, done = payload[count * width // 8 :], done + width
+    if left := bits - done:
+        words |= np.left_shift(unpack(payload, count, left), done, dtype=np.uint64)
     else:
-        expect_end(payload[count * whole :])
-    return columns.view("<u8").reshape(-1).astype(np.uint64, copy=False)
+        expect_end(payload)
+    return words

@@ -166,7 +166,7 @@ class Group:
 
     async def _gather(self, parcel: Parcel) -> bytes:
         """Add the children's to the parcel, and return the message for the parent."""
-        size = len(parcel.pack()) if self.children else 0
+        size = parcel.size
         for child in self.children:
             message = await self.receive(child)
             with self.reading(child):

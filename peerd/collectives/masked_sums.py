@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peerd.codecs import EXACT, FINE, DifferenceCodec
-from peerd.codecs.fixed_point import Words, from_digits, to_digits
+from peerd.codecs.fixed_point import Words, add_digits, carry, from_digits, pack_digits, to_digits
 from peerd.codecs.packing import expect_end, pack_words, unpack_words
 from peerd.collectives.group import Group
 from peerd.collectives.masks import Masks
@@ -82,13 +82,13 @@ class MaskedSum:
             top = scales.tops[-1]
 
             def read(part: Slice, words: Words, top: int = top) -> Vector:
-                self._summed[part] = from_digits(words.reshape(-1, VECTOR_DIGITS), top)
+                self._summed[part] = from_digits(carry(words), top)
                 return self._summed[part]
 
-            words = self._masks.cover(to_digits(own, top, VECTOR_DIGITS))
-            shares = {part: words[part.span].reshape(-1) for part in self._slices}
+            words = self._masks.cover_digits(to_digits(own, top, VECTOR_DIGITS))
+            shares = {part: words[:, part.span] for part in self._slices}
             totals, sizes, answers = await self._pass(
-                shares, 64, notes, scales, read, EXACT, spread
+                shares, None, notes, scales, read, EXACT, spread
             )
             if scales.learn(sizes):
                 return self._total(vector, answers, totals, 0.0, 0.0, spread)
@@ -165,14 +165,17 @@ class MaskedSum:
     async def _pass(
         self,
         shares: dict[Slice, Words],
-        width: int,
+        width: int | None,
         notes: Notes | None,
         scales: Scales,
         read: Reader,
         bits: int,
         spread: bool,
     ) -> tuple[Notes, list[float], dict[Slice, tuple[float, float]]]:
-        """Up and down once. Return the notes, the scales' sizes, and each error and norm."""
+        """Up and down once. Return the notes, the scales' sizes, and each error and norm.
+
+        The shares are codes of that `width` and a checksum, or with None numbers in fixed point.
+        """
         group, channel = self._group, Channel.RELIABLE if bits >= FINE else Channel.CHEAP
         count, parcel, totals = 0, None, Notes()
         if notes is not None:
@@ -187,7 +190,7 @@ class MaskedSum:
             for child in reversed(part.children):
                 theirs = memoryview(await group.receive(child))
                 with group.reading(child):
-                    words += _unpack(own.add(theirs) if own else theirs, words.size, width)
+                    _add(words, own.add(theirs) if own else theirs, width)
             if part.parent is not None:
                 group.send(part.parent, (own.pack() if own else b"") + _pack(words, width), channel)
                 continue
@@ -249,14 +252,14 @@ def _checksum(codes: Words) -> np.uint64:
     return np.uint64(np.dot(codes, _factors(codes.size)))
 
 
-def _pack(words: Words, width: int) -> bytes:
+def _pack(words: Words, width: int | None) -> bytes:
+    if width is None:
+        return pack_digits(words)
     return pack_words(words[:-1], width) + pack_words(words[-1:], 64)
 
 
-def _unpack(message: memoryview, count: int, width: int) -> Words:
-    if not count:
-        expect_end(message)
-        return np.empty(0, np.uint64)
-    return np.append(
-        unpack_words(message[:-8], count - 1, width), unpack_words(message[-8:], 1, 64)
-    )
+def _add(words: Words, message: memoryview, width: int | None) -> None:
+    if width is None:
+        return expect_end(add_digits(words, message))
+    words[:-1] += unpack_words(message[:-8], words.size - 1, width)
+    words[-1:] += unpack_words(message[-8:], 1, 64)

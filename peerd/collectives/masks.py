@@ -9,13 +9,14 @@ Every site must cover the same amounts in the same order.
 """
 
 import secrets
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from zmq.utils import z85
 
+from peerd.codecs.fixed_point import DIGIT_MASK
 from peerd.errors import InputError
 from peerd.transport.keys import Keys
 
@@ -47,11 +48,23 @@ class Masks:
 
     def cover(self, words: Words) -> Words:
         """Add the masks in place, modulo the words' size."""
-        zeros = bytes(words.nbytes)
-        for adds, stream in self._streams:
-            mask = np.frombuffer(stream.update(zeros), words.dtype.newbyteorder("<"))
-            (np.add if adds else np.subtract)(words, mask.reshape(words.shape), out=words)
+        for apply, mask in self._draw(words):
+            apply(words, mask, out=words)
         return words
+
+    def cover_digits(self, words: NDArray[np.uint64]) -> NDArray[np.uint64]:
+        """`cover` for numbers in fixed point: a mask is one such number, and its digits carry."""
+        first, others = words[0], words[1:]
+        for apply, mask in self._draw(words):
+            apply(first, mask[0], out=first)
+            apply(others, mask[1:] & DIGIT_MASK, out=others)
+        return words
+
+    def _draw(self, like: Words) -> Iterator[tuple[np.ufunc, NDArray[Any]]]:
+        zeros = bytes(like.nbytes)
+        for adds, stream in self._streams:
+            mask = np.frombuffer(stream.update(zeros), like.dtype.newbyteorder("<"))
+            yield np.add if adds else np.subtract, mask.reshape(like.shape)
 
 
 class Keyring:

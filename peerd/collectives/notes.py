@@ -9,7 +9,17 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from peerd import limits
-from peerd.codecs.fixed_point import DIGIT_BITS, WIDE_DIGITS, WIDE_TOP, from_digits, to_digits
+from peerd.codecs.fixed_point import (
+    DIGIT_BITS,
+    WIDE_DIGITS,
+    WIDE_TOP,
+    add_digits,
+    carry,
+    digits_size,
+    from_digits,
+    pack_digits,
+    to_digits,
+)
 from peerd.collectives.masks import Masks
 from peerd.errors import InputError, NumericalError
 from peerd.vectors import Vector, from_bytes, to_bytes
@@ -59,6 +69,10 @@ class Notes(NamedTuple):
 class Parcel(Protocol):
     """Notes on their way up a tree."""
 
+    @property
+    def size(self) -> int:
+        """In bytes, once packed."""
+
     def pack(self) -> bytes: ...
 
     def add(self, message: memoryview) -> memoryview:
@@ -71,6 +85,7 @@ class Parcel(Protocol):
 class PlainParcel:
     def __init__(self, notes: Notes) -> None:
         self._notes = notes
+        self.size = 8 * (len(notes.sums) + len(notes.maxima) + sum(v.size for v in notes.vectors))
 
     def pack(self) -> bytes:
         return self._notes.pack()
@@ -96,26 +111,27 @@ class MaskedParcel:
         self, masks: Masks, notes: Notes, tops: Sequence[int], digits: Sequence[int], *, wide: bool
     ) -> None:
         form = (WIDE_TOP, WIDE_DIGITS) if wide else (_USUAL_TOP, _USUAL_DIGITS)
-        self._formats = [(len(notes.sums), *form)]
-        self._formats += zip((v.size for v in notes.vectors), tops, digits, strict=True)
-        values = zip([np.array(notes.sums, float), *notes.vectors], self._formats, strict=True)
-        parts = [to_digits(part, *form[1:]).reshape(-1) for part, form in values]
-        self._words = masks.cover(np.concatenate(parts))
+        values = [np.array(notes.sums, float), *notes.vectors]
+        forms = zip(values, [form, *zip(tops, digits, strict=True)], strict=True)
+        self._parts = [
+            (masks.cover_digits(to_digits(part, top, count)), top) for part, (top, count) in forms
+        ]
         self._maxima = PlainParcel(Notes(maxima=notes.maxima))
 
+    @property
+    def size(self) -> int:
+        return sum(digits_size(words.shape) for words, _ in self._parts) + self._maxima.size
+
     def pack(self) -> bytes:
-        return self._words.astype("<u8", copy=False).tobytes() + self._maxima.pack()
+        return b"".join([*(pack_digits(words) for words, _ in self._parts), self._maxima.pack()])
 
     def add(self, message: memoryview) -> memoryview:
-        self._words += np.frombuffer(message, "<u8", self._words.size)
-        return self._maxima.add(message[self._words.nbytes :])
+        for words, _ in self._parts:
+            message = add_digits(words, message)
+        return self._maxima.add(message)
 
     def open(self) -> Notes:
-        parts = np.split(self._words, np.cumsum([size * d for size, _, d in self._formats])[:-1])
-        sums, *vectors = (
-            from_digits(part.reshape(size, digits), top)
-            for part, (size, top, digits) in zip(parts, self._formats, strict=True)
-        )
+        sums, *vectors = (from_digits(carry(words), top) for words, top in self._parts)
         return Notes(sums.tolist(), self._maxima.open().maxima, vectors)
 
 

@@ -13,9 +13,16 @@ from zmq.utils import z85
 
 from peerd import InputError, NumericalError
 from peerd.codecs import EXACT
-from peerd.codecs.fixed_point import WIDE_DIGITS, WIDE_TOP, from_digits, to_digits
+from peerd.codecs.fixed_point import (
+    WIDE_DIGITS,
+    WIDE_TOP,
+    add_digits,
+    from_digits,
+    pack_digits,
+    to_digits,
+)
 from peerd.codecs.packing import pack_words, unpack_words
-from peerd.collectives import masked_sums
+from peerd.collectives import masked_sums, notes
 from peerd.collectives.masks import Keyring, partners
 from peerd.collectives.notes import Notes
 from peerd.collectives.sums import vector_sum
@@ -29,7 +36,8 @@ from tests.support.queues import groups
 def keyrings(count):
     secrets = [z85.encode(random.Random(peer).randbytes(32)) for peer in range(count)]
     public = dict(enumerate(map(zmq.curve_public, secrets)))
-    return [Keyring(me, list(public), Keys(key, public)) for me, key in enumerate(secrets)]
+    draw = random.Random(-1).randbytes
+    return [Keyring(me, list(public), Keys(key, public), draw) for me, key in enumerate(secrets)]
 
 
 def masked_groups(topology, count):
@@ -70,7 +78,61 @@ def test_wide_fixed_point_sums_exactly(seed):
     assert_allclose(from_digits(words, WIDE_TOP), list(map(math.fsum, values.T)), rtol=3e-16)
 
 
-@pytest.mark.parametrize("bits", [1, 7, 8, 9, 18, 64])
+EXACT_SUMS = {
+    "numbers": lambda group, own: group.pool(Notes(own.tolist())),
+    "wide numbers": lambda group, own: group.pool(Notes((own * 2.0**200).tolist())),
+    "vectors": lambda group, own: group.pool(Notes(vectors=[own])),
+    "beyond the first guess": lambda group, own: group.pool(Notes(vectors=[own * 2.0**32])),
+    "each, wide": lambda group, own: group.pool_each([], own * 2.0**80),
+    "each": lambda group, own: group.pool_each([], own),
+    "slices": lambda group, own: vector_sum(group, own.size).add(own.copy(), Notes(), EXACT),
+}
+
+
+@pytest.mark.parametrize("kind", EXACT_SUMS)
+@pytest.mark.parametrize(("topology", "peers", "size"), [("line", 3, 50), ("mesh", 4, 3000)])
+async def test_what_the_masks_leave_depends_on_the_total_alone(
+    kind, topology, peers, size, monkeypatch
+):
+    def spy(words, top):
+        opened[-1].append(words.tobytes())
+        return from_digits(words, top)
+
+    for module in (notes, masked_sums):
+        monkeypatch.setattr(module, "from_digits", spy)
+    rng, opened = np.random.default_rng(0), []
+    total = rng.integers(-(2**44), 2**44, size) * (rng.random(size) < 0.8)
+    for _ in range(3):
+        # Multiples of 2**-44 add exactly, and span two digits. All have the same coarse size.
+        shares = rng.integers(-(2**47), 2**47, (peers, size))
+        shares[-1] += total - shares.sum(axis=0)
+        opened.append([])
+        members = masked_groups(topology, peers)
+        await asyncio.gather(*map(EXACT_SUMS[kind], members, shares * 2.0**-44))
+    assert opened[0] and opened[0] == opened[1] == opened[2]
+
+
+@pytest.mark.parametrize("digits", [1, 2, 3, WIDE_DIGITS])
+async def test_a_site_sends_one_integer_that_its_masks_cover_whole(digits):
+    """Beside Python's integers. A bit above a digit, or one left bare, would tell of the site."""
+
+    def integers(words):
+        rows = list(enumerate(words.view(np.int64).tolist()[::-1]))
+        return [sum(row[i] << 52 * place for place, row in rows) % 2**bits for i in range(400)]
+
+    bits, values = 52 * digits + 12, np.random.default_rng(0).uniform(-1, 1, (9, 400)) ** 25
+    values[:, :3] = [1.0, -1.0, 0.0]  # the ends of the range
+    own, sent = [to_digits(row, 0, digits) for row in values], []
+    for group, words in zip(masked_groups("mesh", 9), own, strict=True):
+        message = pack_digits(group.masks.cover_digits(words.copy()))
+        assert len(message) == 400 * bits // 8
+        add_digits(heard := np.zeros_like(words), memoryview(message))
+        sent.append(integers(heard))
+        assert all(140 < sum(n >> bit & 1 for n in sent[-1]) < 260 for bit in range(bits))
+    assert [sum(column) % 2**bits for column in zip(*sent, strict=True)] == integers(sum(own))
+
+
+@pytest.mark.parametrize("bits", [1, 7, 8, 9, 18, 52, 63, 64])
 def test_words_of_any_width(bits):
     words = np.random.default_rng(0).integers(2**64, size=13, dtype=np.uint64)
     payload = pack_words(words, bits)

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 import pytest
 
-from peerd.codecs.fixed_point import from_digits
+from peerd.codecs.fixed_point import add_digits, digits_size, from_digits
 from peerd.collectives.group import Group
 from peerd.collectives.masks import Masks
 from peerd.collectives.notes import MaskedParcel, Notes
@@ -66,13 +66,14 @@ def guess_planted_row(seed, hub, masked, colluders=()):
     size = 2 * (WIDTH + 1)
     gradient = np.frombuffer(first, "<f8", size, 8 + 8 * 10)
     if masked:
-        head = 9 * 3  # the digits of five sums, three sizes and a flag
-        count = head + 4 * size
-        words = np.frombuffer(first, "<u8", count).copy()
+        head = digits_size((3, 9))  # of five sums, three sizes and a flag
+        add_digits(words := np.zeros((2, size), np.uint64), memoryview(first)[head:])
         for peer in (1, *colluders):
             for mask in [m for m in masks.get((peer, victim), []) if len(m) == words.nbytes][:1]:
-                words += np.frombuffer(mask, "<u8")
-        gradient = from_digits(words[head:][: 2 * size].reshape(size, 2), 25)
+                words += np.frombuffer(mask, "<u8").reshape(2, -1) & np.uint64(
+                    [[2**64 - 1], [2**52 - 1]]
+                )
+        gradient = from_digits(words, 25)
     by_class = to_classes(gradient.reshape(2, -1))
     pooled = np.vstack([shard[0] for shard in shards if shard])  # whose moments all peers know
     return (by_class[2] - by_class[1])[:-1] * pooled.std(axis=0), X[0] - pooled.mean(axis=0)

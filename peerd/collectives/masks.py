@@ -8,6 +8,7 @@ again is the same bytes.
 Every site must cover the same amounts in the same order.
 """
 
+import itertools
 import secrets
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
@@ -22,6 +23,8 @@ from peerd.transport.keys import Keys
 
 Words = TypeVar("Words", bound=NDArray[np.unsignedinteger[Any]])
 
+_NONCE_BYTES = 2**30  # under one nonce, ChaCha20's counter ends at 2**38 bytes
+
 
 def partners(me: int, sites: Sequence[int]) -> list[int]:
     """The nearest ⌈log₂N⌉ on either side, round a ring. Up to 7 sites, that is all the others."""
@@ -31,20 +34,38 @@ def partners(me: int, sites: Sequence[int]) -> list[int]:
     return sorted({sites[(place + step) % count] for step in range(-reach, reach + 1)} - {me})
 
 
+class _Stream:
+    """ChaCha20 under the nonces 0, 1, 2 and so on. No key is used for a second stream."""
+
+    def __init__(self, key: bytes) -> None:
+        self._key, self._nonces, self._left_bytes = key, itertools.count(), 0
+
+    def update(self, zeros: bytes) -> bytes:
+        """The next bytes, which do not depend on how the earlier ones were asked for."""
+        pieces, rest = [], memoryview(zeros)
+        while rest:
+            if not self._left_bytes:
+                self._renew()
+            pieces.append(self._cipher.update(rest[: self._left_bytes]))
+            rest, self._left_bytes = rest[len(pieces[-1]) :], self._left_bytes - len(pieces[-1])
+        return b"".join(pieces)
+
+    def _renew(self) -> None:
+        from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
+
+        start = bytes(8) + next(self._nonces).to_bytes(8, "little")  # the counter, then the nonce
+        self._cipher = Cipher(algorithms.ChaCha20(self._key, start), None).encryptor()
+        self._left_bytes = _NONCE_BYTES
+
+
 class Masks:
     """A relay has no keys here, and covers nothing: it has nothing to hide."""
 
     def __init__(self, me: int, sites: int, keys: Mapping[int, bytes]) -> None:
-        from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
-
         self.sites = sites
         self.scales: dict[tuple[int, int], int] = {}  # both are for `Scales`
         self.needs_wide = False  # whether a single number has left the usual range
-        # No key is used for a second stream, so the nonce can be fixed.
-        self._streams = [
-            (me < other, Cipher(algorithms.ChaCha20(key, bytes(16)), None).encryptor())
-            for other, key in keys.items()
-        ]
+        self._streams = [(me < other, _Stream(key)) for other, key in keys.items()]
 
     def cover(self, words: Words) -> Words:
         """Add the masks in place, modulo the words' size."""

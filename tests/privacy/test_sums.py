@@ -22,12 +22,13 @@ from peerd.codecs.fixed_point import (
     to_digits,
 )
 from peerd.codecs.packing import pack_words, unpack_words
-from peerd.collectives import masked_sums, notes
-from peerd.collectives.masks import Keyring, partners
+from peerd.collectives import masked_sums, masks, notes
+from peerd.collectives.masks import Keyring, Masks, partners
 from peerd.collectives.notes import Notes
 from peerd.collectives.sums import vector_sum
 from peerd.topology import TOPOLOGIES, Graph
 from peerd.transport.keys import Keys
+from tests.simulator.audit import watching_masks
 from tests.simulator.swarm import Swarm
 from tests.support import problems
 from tests.support.queues import groups
@@ -58,6 +59,30 @@ def test_a_curve_key_is_an_x25519_key_and_an_epochs_key_serves_once():
         offers[0][1](keys, "run")
     with pytest.raises(InputError, match="peer 2 gave no usable key"):
         offers[1][1](keys | {2: bytes(32)}, "run")  # which would make the shared secret 0
+
+
+def test_a_stream_moves_to_a_new_nonce_and_never_repeats(monkeypatch):
+    def stream(*counts):
+        own = Masks(0, 3, {1: bytes(range(32))})
+        return b"".join(own.cover(np.zeros(count, np.uint8)).tobytes() for count in counts)
+
+    unbroken = stream(1000)
+    monkeypatch.setattr(masks, "_NONCE_BYTES", 100)
+    renewed = stream(1000)
+    assert renewed == stream(0, 99, 1, 0, 100, 1, 350, 449)
+    assert renewed[:100] == unbroken[:100] and renewed[100:116] not in unbroken
+    assert len({renewed[start : start + 8] for start in range(993)}) == 993
+
+
+def test_a_fit_is_the_same_through_many_nonces(monkeypatch):
+    rng = np.random.default_rng(0)
+    shards = problems.skewed(rng.normal(size=(120, 4)), rng.integers(2, size=120))
+    usual = Swarm(shards, {}, {"method": "lbfgs"}, keys=True).run().result
+    monkeypatch.setattr(masks, "_NONCE_BYTES", 40)  # short enough for the audit to see each
+    with watching_masks() as drawn:
+        renewed = Swarm(shards, {}, {"method": "lbfgs"}, keys=True).run().result
+    assert min(len(b"".join(stream)) for stream in drawn.values()) > 40 * 40
+    assert renewed.masked and renewed.model.x.tobytes() == usual.model.x.tobytes()
 
 
 @pytest.mark.parametrize("count", [3, 7, 8, 100])

@@ -23,7 +23,9 @@ PASSWORD_VARIABLE = "PEERD_PROXY_PASSWORD"
 
 _URL = re.compile(r"(socks5h?|http)://(?:(.*)@)?([^@/]*)/?", re.IGNORECASE | re.DOTALL)
 _HOW = f"Put it in {PASSWORD_VARIABLE}, or in a file named by --proxy-password-file"
-_LONGEST_HEADER = 2**14
+_LONGEST_HEADER, _MOST_INTERIM_REPLIES = 2**14, 16
+_HEADER_ENDS = (b"\n\r\n", b"\n\n")
+_OTHER_SCHEMES = ("NTLM", "Negotiate", "Kerberos", "Digest", "Bearer")  # named in our own words
 _SOCKS_REPLIES = {  # RFC 1928, section 6
     1: "general failure",
     2: "not allowed by its rules",
@@ -102,26 +104,41 @@ class Proxy:
         if self.user is not None:
             token = base64.b64encode(f"{self.user}:{self.password}".encode()).decode()
             request += f"Proxy-Authorization: Basic {token}\r\n"
-        deadline, header = time.monotonic() + timeout_s, b""
+        deadline = time.monotonic() + timeout_s
         with contextlib.ExitStack() as unless_done:
             connection = unless_done.enter_context(
                 socket.create_connection(self.address, timeout_s)
             )
             connection.sendall(f"{request}\r\n".encode())
-            while not header.endswith((b"\n\r\n", b"\n\n")) and len(header) < _LONGEST_HEADER:
-                connection.settimeout(max(deadline - time.monotonic(), 0.001))
-                if not (byte := connection.recv(1)):
-                    break
-                header += byte
-            if not (line := re.match(rb"HTTP/1\.\d +(\d{3})", header)):
-                raise self._gibberish()
-            if (code := int(line[1])) in (401, 407):
+            code, header = self._final_reply(connection, deadline)
+            if code in (401, 407):
+                offered = _offered_schemes(header)
+                if offered and b"basic" not in offered:
+                    raise self._lacks_scheme(offered)
                 raise self._wants_password()
             if code // 100 != 2:
                 phrases = {status.value: status.phrase for status in http.HTTPStatus}
                 raise self._refusal(target, f"{code} {phrases.get(code, '')}".strip())
             unless_done.pop_all()
         return connection
+
+    def _final_reply(self, connection: socket.socket, deadline: float) -> tuple[int, bytes]:
+        """The code and header that follow any interim replies (RFC 9110, section 15.2)."""
+        for _ in range(_MOST_INTERIM_REPLIES + 1):
+            header = b""
+            while not header.endswith(_HEADER_ENDS) and len(header) < _LONGEST_HEADER:
+                connection.settimeout(max(deadline - time.monotonic(), 0.001))
+                if not (byte := connection.recv(1)):
+                    break
+                header += byte
+            if not (line := re.match(rb"HTTP/1\.\d +(\d{3})", header)):
+                break
+            # A refusal stands even if it is cut short. After any other, we would lose our place.
+            if (code := int(line[1])) < 300 and not header.endswith(_HEADER_ENDS):
+                break
+            if code // 100 != 1:
+                return code, header
+        raise self._gibberish()
 
     def _refusal(self, target: Address, cause: str) -> ProxyError:
         return self._error(
@@ -137,12 +154,33 @@ class Proxy:
             ours=True,
         )
 
+    def _lacks_scheme(self, offered: set[bytes]) -> ProxyError:
+        names = [name for name in _OTHER_SCHEMES if name.lower().encode() in offered]
+        names += ["an unknown scheme"] * (len(names) < len(offered))
+        return self._error(
+            f"takes a login only by {' or '.join(names)}, and peerd has only Basic. Ask its "
+            "administrator to allow Basic or to exempt this machine, or point --proxy at a local "
+            "proxy that logs in for you",
+            ours=True,
+        )
+
     def _gibberish(self) -> ProxyError:
         kind = "an HTTP" if self.scheme == "http" else "a SOCKS5"
         return self._error(f"hangs up or answers nonsense: is it {kind} proxy that serves us?")
 
     def _error(self, what: str, *, ours: bool = False) -> ProxyError:
         return ProxyError(Trouble(f"the proxy {self} {what}", ours))
+
+
+def _offered_schemes(header: bytes) -> set[bytes]:
+    """In lower case. Commas part both challenges and their parameters (RFC 9110, section 11)."""
+    unfolded = re.sub(rb"\r?\n[ \t]+", b" ", header.lower())
+    return {
+        words[0]
+        for value in re.findall(rb"\n(?:proxy|www)-authenticate:(.*)", unfolded)
+        for item in re.sub(rb'"(?:\\.|[^"\\])*"?', b"", value).split(b",")
+        if (words := item.replace(b"=", b" = ").split()) and words[1:2] != [b"="]
+    }
 
 
 def load_proxy(url: str | None, password_file: Path | None = None) -> Proxy | None:

@@ -8,6 +8,7 @@ import socket
 import pytest
 
 import peerd
+from peerd.cli.main import main
 from peerd.config import Address, load_config
 from peerd.errors import InputError
 from peerd.node.daemon import Site, open_peer
@@ -17,6 +18,12 @@ from tests.support import problems
 
 SECRET = "s3cret"
 TARGET = Address("hub.invalid", 7100)
+INTERIM = b"HTTP/1.1 100 Continue\r\n\r\n"
+
+
+def challenge(*values):
+    fields = b"".join(b"Proxy-Authenticate: %b\r\n" % value for value in values)
+    return b"HTTP/1.1 407 No\r\n%b\r\n" % fields
 
 
 @contextlib.asynccontextmanager
@@ -47,6 +54,11 @@ def password(monkeypatch):
     ("scheme", "replies", "sent"),
     [
         ("http", [b"HTTP/1.0 200 OK\r\nVia: x\r\n\r\nhello"], base64.b64encode(b"a@b:s3cret")),
+        (
+            "http",
+            [INTERIM + b"HTTP/1.1 103 Hints\nLink: x\n\nHTTP/1.1 200 OK\r\n\r\nhello"],
+            b"Basic",
+        ),
         ("socks5", [b"\5\2", b"\1\0", b"\5\0\0\1" + bytes(6) + b"hello"], b"\3a@b\6s3cret"),
     ],
 )
@@ -66,6 +78,22 @@ async def test_the_proxy_gets_the_name_and_an_early_greeting_is_kept(scheme, rep
         ("http://me@", [b"HTTP/1.1 407 s3cret\r\n\r\n"], "rejects our user name or password", True),
         ("http://", [b"HTTP/1.1 403 s3cret\r\n\r\n"], "hub.invalid:7100: 403 Forbidden", False),
         ("http://", [b"SSH-2.0\r\n\r\n"], "is it an HTTP proxy", False),
+        ("http://", [INTERIM + b"HTTP/1.1 403 No\r\n\r\n"], "403 Forbidden", False),
+        ("http://", [INTERIM * 17], "answers nonsense", False),
+        ("http://", [b"HTTP/1.1 100 " + b"x" * 2**14], "answers nonsense", False),
+        ("http://", [b"HTTP/1.1 200 " + b"x" * 2**14], "answers nonsense", False),
+        ("http://", [INTERIM + challenge(b"NTLM")], "only by NTLM, and .* administrator", True),
+        ("http://me@", [challenge(b"Negotiate YQ==", b"ntlm")], "by NTLM or Negotiate,", True),
+        (
+            "http://me@",
+            [challenge(b"Negotiate,\r\n NTLM").lower().replace(b"http", b"HTTP")],
+            "by NTLM or Negotiate,",
+            True,
+        ),
+        ("http://me@", [challenge(b'Digest realm="a\\", Basic b", basic = 1')], "by Digest,", True),
+        ("http://me@", [challenge(b"s3cret", b"\x1b[2J\xff" * 999)], "by an unknown scheme,", True),
+        ("http://me@", [challenge(b'NTLM, BASIC realm="x"')], "rejects our user name", True),
+        ("http://", [challenge(b"NTLM", b"Basic realm=x")], "wants a password", True),
         ("http://", [None], "hangs up", False),
         ("http://", [], "does not answer", False),
         ("socks5://", [b"\5\xff"], "wants a password", True),
@@ -82,6 +110,7 @@ async def test_a_failure_is_named(prefix, replies, cause, is_final):
             timeout_s = 60 if replies else 0.05
             await asyncio.to_thread(load_proxy(prefix + address).connect, TARGET, timeout_s)
     assert caught.value.trouble.ours == is_final and SECRET not in str(caught.value)
+    assert str(caught.value).isprintable() and len(str(caught.value)) < 300
 
 
 @pytest.mark.parametrize("scheme", ["http", "socks5"])
@@ -103,6 +132,7 @@ def test_a_proxy_that_is_not_there(scheme, monkeypatch):
     ("replies", "timeout_s", "cause"),
     [
         ([b"HTTP/1.1 407 No\r\n\r\n"], 300, "wants a password"),
+        ([challenge(b"NTLM")], 300, "only by NTLM"),
         ([b"HTTP/1.1 403 No\r\n\r\n"], 1, "403 Forbidden"),
         ([b"HTTP/1.1 200 OK\r\n\r\n"], 1, "passes nothing"),
         ([], 1, "does not answer"),
@@ -114,6 +144,16 @@ async def test_a_run_ends_by_naming_the_proxy(site, replies, timeout_s, cause):
         own = Site(data=problems.quadratics(1)[0], proxy=f"http://{address}")
         with open_peer(config, 2, own) as peer, pytest.raises(peerd.PeerLostError, match=cause):
             await peer.run()
+
+
+async def test_the_check_names_a_scheme_that_peerd_lacks(site, capsys):
+    problems.write_quadratics(site.folder, problems.quadratics(2))
+    path = site.configure(2, {"model": "quadratic", "data": "shard-{id}.npz"})
+    async with scripted(challenge(b"NTLM")) as (address, _):
+        command = ["check", "--id", "2", "--peers", str(path), "--proxy", f"http://me@{address}"]
+        assert await asyncio.to_thread(main, command) == 3
+    printed = " ".join("".join(capsys.readouterr()).split())
+    assert "only by NTLM" in printed and "rejects" not in printed
 
 
 async def test_no_proxy_is_used_unless_asked_for(site, monkeypatch):

@@ -23,6 +23,8 @@ from peerd.readers.numbers import DOTS, EITHER, NumberReader
 from peerd.readers.options import MISSING_VALUES, FileOptions, missing_setting
 from peerd.vectors import Vector
 
+_ERROR = re.compile(r"#[^\W\d_]+(/0)?[!?]|Err:\d{3}")  # in any of Excel's languages
+
 
 @dataclass(frozen=True)
 class Mixed:
@@ -112,6 +114,13 @@ class CellReader:
                     "gap_mark",
                     self._source.named(index),
                 )
+        for label in filter(_ERROR.fullmatch, filter(None, labels)):
+            self._source.warn(
+                f"{self._source.column(index)} has the label {label!r}, which is how a spreadsheet "
+                "shows an error. Correct it, or add it to `missing_values`",
+                "gap_mark",
+                self._source.named(index),
+            )
         return Coded.of([None if label in gaps else label for label in labels], indices)
 
     def _dots_that_are_gaps(

@@ -7,13 +7,10 @@ import contextlib
 import datetime
 import json
 import os
-import posixpath
-import re
 import resource
+import runpy
 import sys
-import zipfile
 from typing import IO, Any
-from xml.etree import ElementTree
 
 import msgspec
 
@@ -30,15 +27,17 @@ def sheets(file: IO[bytes], rows: int) -> list[tuple[str, bool, list[list[Any]]]
     ]
 
 
-def sheet(file: IO[bytes], name: str) -> list[list[Any]]:
-    """All rows. A cell is text, a number, a truth value, ["date", text] or ["span", seconds]."""
+def sheet(file: IO[bytes], name: str) -> tuple[list[list[Any]], str, list[Any]]:
+    """All rows, and what `sheet_marks.marks` finds.
+
+    A cell is text, a number, a truth value, ["date", text] or ["span", seconds].
+    """
     from python_calamine import CalamineWorkbook
 
-    rows = _rows(CalamineWorkbook.from_filelike(file), name, None)
-    for row, column, text in _error_cells(file, name):
-        if row < len(rows) and column < len(rows[row]):
-            rows[row][column] = text
-    return rows
+    book = CalamineWorkbook.from_filelike(file)
+    marks = runpy.run_path(os.path.join(os.path.dirname(__file__), "sheet_marks.py"))["marks"]
+    format, found = marks(file, name, book.sheet_names.index(name))
+    return _rows(book, name, None), format, found
 
 
 def _rows(book: Any, name: str, count: int | None) -> list[list[Any]]:
@@ -52,32 +51,6 @@ def _timed(cell: Any) -> tuple[str, str | float]:
     if isinstance(cell, datetime.time):  # which is what a duration under a day may be shown as
         cell = datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
     return "span", cell.total_seconds()
-
-
-def _error_cells(file: IO[bytes], name: str) -> list[tuple[int, int, str]]:
-    """The cells of an .xlsx sheet that hold an error, which calamine gives as empty.
-
-    Reading the whole sheet also tests its checksum.
-    """
-    if not zipfile.is_zipfile(file):
-        return []
-    with zipfile.ZipFile(file) as archive:
-        if "xl/workbook.xml" not in archive.namelist():
-            return []
-        book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
-        entry = next(node for node in book.iterfind(".//{*}sheet") if node.get("name") == name)
-        link = next(value for key, value in entry.items() if key.endswith("}id"))
-        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-        target = next(node.attrib["Target"] for node in links if node.get("Id") == link)
-        xml = archive.read(posixpath.normpath(posixpath.join("/xl", target)).lstrip("/"))
-    if not re.search(rb"""t=["']e["']""", xml):
-        return []
-    found = []
-    for cell in ElementTree.fromstring(xml).iterfind(".//{*}c[@t='e']"):
-        if place := re.fullmatch(r"([A-Z]+)(\d+)", cell.get("r", "")):
-            column = sum((ord(letter) - 64) * 26**k for k, letter in enumerate(place[1][::-1]))
-            found.append((int(place[2]) - 1, column - 1, cell.findtext("{*}v") or "#VALUE!"))
-    return found
 
 
 def _read(file: IO[bytes], format: str, **options: Any) -> tuple[Any, Any]:

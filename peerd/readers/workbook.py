@@ -15,11 +15,10 @@ from peerd.readers.cells import CellReader, Mixed, label_columns, numeric_column
 from peerd.readers.labels import canonical, column_key, listing, quote
 from peerd.readers.numbers import dates_error, note_durations
 from peerd.readers.options import FileOptions, setting
+from peerd.readers.sheet_faults import Faults, Rows, is_filled
 
 _KIND = "an Excel workbook that opens without a password"
 _SAMPLE_ROWS = 100
-
-Rows = list[list[Any]]  # the cells are as `parsers.sheet` gives them
 
 
 def _text(cell: Any) -> str:
@@ -32,16 +31,13 @@ def _texts(rows: Rows) -> list[list[str]]:
     return [list(map(_text, row)) for row in rows]
 
 
-def _is_filled(cell: Any) -> bool:
-    return not isinstance(cell, str) or bool(cell.strip())
-
-
 class WorkbookSource(Source):
     def __init__(self, path: Path, file: FileOptions, expected: Sequence[str]) -> None:
         super().__init__(str(path))
         self._file = file
         sheet = self._choose_sheet(path, expected)
-        rows: Rows = apart.parse(path, _KIND, "sheet", name=sheet)
+        rows, format, marks = apart.parse(path, _KIND, "sheet", name=sheet)
+        self._faults = Faults(self, file, rows, format, marks)
         head = _texts(rows[: _SAMPLE_ROWS + (file.header_row or 0)])
         if not any(map(any, head)):
             raise InputError(f"{self.name} is empty")
@@ -52,13 +48,30 @@ class WorkbookSource(Source):
             index = dialect.locate_header(self.name, head, file.header_row, expected)[1]
             if file.header_row is None:
                 dialect.check_nothing_above(self.name, head, index)
-            self.columns, self._nameless = dialect.name_columns(head[index], 0)
+            names = self._with_names_above(head[index], index, expected)
+            self.columns, self._nameless = dialect.name_columns(names, 0)
             self._header_row = index + 1
         self._rows = {
             number: row
             for number, row in enumerate(rows, 1)
-            if number > self._header_row and any(map(_is_filled, row))
+            if number > self._header_row and any(map(is_filled, row))
         }
+
+    def _with_names_above(self, names: list[str], row: int, expected: Sequence[str]) -> list[str]:
+        """Leading columns with no name in the header's own row stay unused, unless asked for."""
+        first = next((at for at, name in enumerate(names) if name), 0)
+        for at, cell in self._faults.names_above(row).items():
+            if names[at] or not (name := _text(cell)):
+                continue
+            if at > first or column_key(name) in map(column_key, expected):
+                names[at] = name
+            else:
+                self.warn(
+                    f"{self.name}: column {quote(name)} is not used, since its name is merged "
+                    "down from above the header. To use it, list it in `features`",
+                    "merged",
+                )
+        return names
 
     def _choose_sheet(self, path: Path, expected: Sequence[str]) -> str:
         """The sheet that is named, or else the only visible one with the expected columns."""
@@ -97,10 +110,9 @@ class WorkbookSource(Source):
         return named, any(cell.lstrip("-")[:1].isdigit() for cell in below)
 
     def batches(self, selection: Selection) -> Iterator[Batch]:
-        if not self._rows:
-            return
+        self._faults.mend(self._rows, self._header_row, selection)
         for index in self._nameless:
-            if row := next((n for n, row in self._rows.items() if _is_filled(row[index])), None):
+            if row := next((n for n, row in self._rows.items() if is_filled(row[index])), None):
                 raise InputError(
                     f"{place(self.name, row)} has a value in column {index + 1}, which has no "
                     "name in the header. Name that column, and list it in `drop` if it is a note"
@@ -114,7 +126,10 @@ class WorkbookSource(Source):
         self.captions = find_captions(
             {n: [c if isinstance(c, str) else "" for c in row] for n, row in self._rows.items()}
         )
-        yield cells.batch(columns, selection, np.array(list(self._rows), np.int64))
+        batch = cells.batch(columns, selection, np.array(list(self._rows), np.int64))
+        self._faults.check(batch, selection)
+        if self._rows:
+            yield batch
 
     def _column(self, index: int) -> list[Any]:
         return [row[index] for row in self._rows.values()]

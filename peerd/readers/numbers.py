@@ -30,6 +30,11 @@ _PADDING = " \t\r\n\u00a0\u202f\u2009\u3000\ufeff\u200b\u200e\u200f"
 EITHER = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 _DURATION = r"^(-?[0-9]{1,9}) days \+?([0-9]{2}):([0-9]{2}):([0-9]{2}(?:\.[0-9]+)?)$"
 _NUMBER = {decimal: pattern.pattern for decimal, pattern in WRITTEN.items()}
+_BOUND = re.compile(
+    r"(?i)([<>≤≥＜＞]=?|=[<>]|(less|more|greater) than|below|above|under|over) ?"
+    r"(-?[.,]?\d.*|[LU]?LO[DQ])|\d[\d.,]* ?\+|B[DL][LQ]|BQL|[AB]LOQ"
+)
+_ANSWERS = {"yes", "no", "y", "n", "t", "f", "ja", "nein", "oui", "non", "sí", "si", "tak", "nie"}
 # What Stata and SAS write for a missing number.
 DOTS = frozenset("." + tag for tag in ("", "_", *string.ascii_letters))
 
@@ -181,6 +186,14 @@ class NumberReader:
         if stray and is_caption(cell):
             advice = "If its row sums up the others, delete that row"
             return cell_error(where, quote(cell), "is not a number", advice)
+        if _BOUND.fullmatch(cell):
+            return InputError(
+                f"{where}: {quote(cell)} is not a number but a bound, such as a limit of "
+                "detection. Taking the bound for the value, or leaving out such rows, biases the "
+                "fit. Agree with all sites on what stands in for such values, or cut the column "
+                "into ranges and list it in `categorical`",
+                shared=f"{where}: the value is not a number",
+            )
         if is_target:
             kind = 'Only for a target with classes, use model = "logistic"'
         else:
@@ -188,8 +201,10 @@ class NumberReader:
                 "List the column in `categorical` only if it holds categories and not amounts, "
                 "or in `drop` to leave it out"
             )
-        if re.search(r"\d", cell) and "#" not in cell:
-            mend = "Write numbers in plain digits and in one unit, with no sign of it or brackets"
+        if cell.casefold() in _ANSWERS:
+            mend = "To use yes and no as numbers, write them as 1 and 0"
+        elif re.search(r"\d", cell) and "#" not in cell:
+            mend = "Write numbers in plain digits and in one unit, without its symbol or brackets"
         else:
             marks = [cell, *(MISSING_VALUES if self.usual_marks else ()), *sorted(self.missing)]
             mend = f"If this marks a missing value, set `missing` and {missing_setting(marks)}"

@@ -173,3 +173,15 @@ def test_numpys_commented_header_and_booleans(load):
     schema, X, _ = load("# label,a\n0.000000e+00,TRUE\n1.000000e+00,false\n")
     assert schema.classes == (0, 1)
     assert_array_equal(X, [[1], [0]])
+
+
+@pytest.mark.parametrize("cell", [">90", "< 0.05", "≤5", ">=60 mL/min", "<LOD", "BLQ", "90+"])
+def test_a_bound_is_not_to_be_stripped_or_dropped(refusal, cell):
+    error = refusal(f"a,label\n1,0\n2,1\n{cell},0\n")
+    assert "limit of detection" in str(error) and cell not in error.shared
+    assert "plain digits" not in str(error) and "missing_values" not in str(error)
+
+
+def test_yes_and_no_are_not_offered_as_missing(refusal):
+    message = str(refusal("a,label\nYes,0\nNo,1\n"))
+    assert "1 and 0" in message and "`categorical`" in message and "missing" not in message

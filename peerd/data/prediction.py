@@ -14,7 +14,7 @@ from peerd.data.columns import Columns, usable_rows
 from peerd.data.gaps import is_missing, lacks_target
 from peerd.data.labels import doubts
 from peerd.data.roles import NO_ROLES, Beside, Roles, RoleValues, role_values, with_roles
-from peerd.data.schema import REVISION, Column, Schema, align_indices, lay_out, level_indices
+from peerd.data.schema import Column, Schema, align_indices, lay_out, level_indices
 from peerd.errors import InputError
 from peerd.readers.arrays import ArraySource, load_arrays
 from peerd.readers.batch import Batch, Coded, Matrix, Selection, Source
@@ -65,7 +65,8 @@ def prepare(
     with_target: bool,
 ) -> Iterator[Prepared]:
     """The source's rows. What is doubtful about them is told as a Python warning, at the end."""
-    classify, earlier = schema.classes is not None, schema.revision < REVISION
+    classify, revision = schema.classes is not None, schema.revision
+    earlier = revision < 2
     if isinstance(source, LibsvmSource) and source.stated_base is None:
         base = 1 if schema.index_base is None else schema.index_base
         source.assume_base(base)
@@ -101,7 +102,7 @@ def prepare(
         }
         at = columns.find(target, "the target") if target and target in columns else None
         labels = known if at is None else known | {at: schema.labels()}
-        selection = Selection(numbers, list(known), at, classify, labels, stored_units=earlier)
+        selection = Selection(numbers, list(known), at, classify, labels, earlier, revision)
 
     # Weights, events and strata serve only to score the predictions, so a file may lack them.
     present = Columns(source.name, source.columns or [])

@@ -12,7 +12,8 @@ from peerd.readers.labels import column_key, positions
 
 MISSING_LEVEL = "(missing)"
 # Revision 1 read durations in the unit they were stored in, and no comment of a LIBSVM file.
-REVISION = 2
+# Revision 2 judged value labels by the codes in one file, and guessed at SAS's formats.
+REVISION = 3
 # One-hot columns are stored sparse once they make the matrix this many times wider.
 _SPARSE_GROWTH = 8
 _SPARSE_WIDTH = 256

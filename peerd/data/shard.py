@@ -17,7 +17,7 @@ from peerd.data.description import Description, Extent
 from peerd.data.gaps import Dropped, Names, gaps, weighty
 from peerd.data.labels import Given, Labels, doubts
 from peerd.data.roles import Roles, RoleValues, refuse, role_values
-from peerd.data.schema import MISSING_LEVEL, REVISION, Schema, align_indices, lay_out
+from peerd.data.schema import MISSING_LEVEL, Schema, align_indices, lay_out
 from peerd.errors import InputError
 from peerd.notices import Notice
 from peerd.readers.batch import Batch, Coded, Matrix
@@ -261,7 +261,7 @@ class Shard:
             return columns.stated_base
         if columns.comment_base in (None, agreed):
             return agreed
-        if schema.revision >= REVISION:
+        if schema.revision >= 2:
             return columns.comment_base or 0
         text = (
             f"{self.name} says that its indices start at {columns.comment_base}, but this run "

@@ -92,6 +92,7 @@ class Selection:
     # When predicting: the model's labels for each column, which are never taken for missing,
     known: Mapping[int, Sequence[str]] = field(default_factory=dict)
     stored_units: bool = False  # and whether it took durations in the unit they were stored in
+    revision: int | None = None  # of the readers that made the model; None in training
 
 
 class Source(ABC):
@@ -106,6 +107,7 @@ class Source(ABC):
         # These two are whole once the last batch is read.
         self.notices: list[Notice] = []
         self.captions: dict[int, str] = {}  # by row: a word such as "Total", near either end
+        self.codebooks: dict[int, dict[str, str]] = {}  # by column: the code of each value label
 
     @abstractmethod
     def batches(self, selection: Selection) -> Iterator[Batch]: ...

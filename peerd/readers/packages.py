@@ -15,35 +15,13 @@ from peerd.readers.batch import Batch, Selection, Source
 from peerd.readers.cells import CellReader, Mixed, numeric_columns, used_columns
 from peerd.readers.labels import canonical, is_number, tidy
 from peerd.readers.options import FileOptions, setting
+from peerd.readers.time_formats import as_times
 
 _KINDS = {
     "sav": "an SPSS file",
     "dta": "a Stata file",
     "sas7bdat": "a SAS file",
     "xpt": "a SAS transport file",
-}
-_DAY = 86400
-_FROM_1582, _FROM_1960 = -141428 * _DAY, -3653 * _DAY
-# Only its display format shows that a number is a time, and the library knows too few of them.
-# Each has the seconds in its unit, and its start in seconds since 1970, or None for a duration.
-_SAS_TIMES = (
-    (r"DATETIME|DATEAMPM|MDYAMPM|NLDATM.*|DT[A-Z]+|([BE]|IS)8601D[NTXZ]", 1, _FROM_1960),
-    (r"TIME|TIMEAMPM|TOD|HHMM|HOUR|MMSS|NLTIME|([BE]|IS)8601(T[MXZ]|LZ)", 1, None),
-    (
-        r"DATE|NLDATE.*|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|MONYY|YYMON|JULIAN|YEAR"
-        r"|WEEKDAT[EX]|WORDDAT[EX]|EURDF(DD|DE|MY)|([BE]|IS)8601DA",
-        _DAY,
-        _FROM_1960,
-    ),
-)
-_TIMES = {
-    "sav": (
-        (r"[AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR", 1, _FROM_1582),
-        (r"[DM]?TIME", 1, None),
-    ),
-    "dta": ((r"%-?T?D.*", _DAY, _FROM_1960), (r"%-?TC.*", 0.001, _FROM_1960)),
-    "sas7bdat": _SAS_TIMES,
-    "xpt": _SAS_TIMES,
 }
 
 
@@ -82,8 +60,9 @@ class PackageSource(Source):
     def batches(self, selection: Selection) -> Iterator[Batch]:
         indices, numeric = used_columns(selection), set(numeric_columns(selection))
         columns, rows = {}, 0
+        as_before = selection.revision is not None and selection.revision <= 2
         for index, found in zip(indices, self._parse("columns", indices=indices), strict=True):
-            column = self._typed(found, index)
+            column = self._typed(found, index, as_before)
             rows = len(column)
             if (self._variables["rows"] or 0) > 0 and rows != self._variables["rows"]:
                 raise self._damaged()
@@ -94,26 +73,13 @@ class PackageSource(Source):
             cells = CellReader(self, self._file, point_is_likely=True)
             yield cells.batch(columns, selection, np.arange(1, rows + 1))
 
-    def _typed(self, found: dict[str, Any], index: int) -> Any:
+    def _typed(self, found: dict[str, Any], index: int, as_before: bool) -> Any:
         if found["storage"] == "string":
             return pa.array(found["values"], pa.string())
         values = np.frombuffer(found["values"], np.float64)
-        shown = found["shown"].upper().rstrip("0123456789.")
-        for pattern, unit, start in _TIMES[self._format]:
-            if re.fullmatch(pattern, shown):
-                absent = np.isnan(values)
-                if not (np.abs(values[~absent]) < 1e12 / unit).all():
-                    raise InputError(f"{self.column(index)} has a date or time out of range")
-                ticks = np.round((np.where(absent, 0, values) * unit + (start or 0)) * 1e6)
-                kind = pa.duration("us") if start is None else pa.timestamp("us")
-                return pa.array(ticks.astype(np.int64), kind, mask=absent)
-        if re.match("%-?T[WMQHB]", shown):
-            self.warn(
-                f"{self.column(index)} holds periods, which are read as their count since 1960. "
-                "Convert them if another site has them as text or dates",
-                "periods",
-                self.named(index),
-            )
+        times = as_times(self, index, values, self._format, found["shown"], as_before=as_before)
+        if times is not None:
+            return times
         return pa.array(values.astype(np.float32) if found["storage"] == "float" else values)
 
     def _labelled(self, column: Any, pairs: list[list[Any]], index: int, numeric: bool) -> Any:

@@ -5,6 +5,7 @@ import os
 from datetime import date
 from pathlib import Path
 
+import msgspec
 import numpy as np
 import pandas as pd
 import pyreadstat
@@ -83,3 +84,36 @@ def test_pandas_is_not_needed(read, save, tmp_path, monkeypatch):
 
 def test_a_gzipped_file_is_to_be_unpacked(refusal, save):
     assert "Unpack it" in str(refusal(gzip.compress(save("sav"))))
+
+
+def shown_as(save, format, values, version=8):
+    frame = pd.DataFrame({"code": values, "label": [0, 1]})
+    return save("xport", frame, variable_format={"code": format}, file_format_version=version)
+
+
+@pytest.mark.parametrize("version", [5, 8])
+def test_a_sas_users_own_format_is_no_date(load, save, version):
+    saved = shown_as(save, "DTHCAUS.", [0, 2], version)
+    assert load(saved, **SETTINGS)[0].columns[0].levels == ("0", "2")
+    assert list(load(saved)[1][:, 0]) == [0, 2]
+
+
+@pytest.mark.parametrize(
+    "format", ["MONTH2.", "QTR.", "DOWNAME.", "WEEKU.", "DEUDFWKX.", "DTDATE9.", "E8601LX."]
+)
+def test_sas_dates_in_rarer_formats(refusal, save, format):
+    assert "holds dates" in str(refusal(shown_as(save, format, [23058, 23090])))
+
+
+def test_months_that_are_only_shown_as_dates_stay_numbers(load, save):
+    assert list(load(shown_as(save, "MONTH2.", [1, 12]))[1][:, 0]) == [1, 12]
+
+
+def test_an_earlier_model_gets_sas_formats_as_it_was_fitted(load, prepared, save):
+    for format, cells in (
+        ("DTHCAUS.", "1960-01-01 06:24:18,0\n1960-01-01 06:24:50,1"),
+        ("MONTH2.", "23058,0\n23090,1"),
+    ):
+        schema, X, _ = load(f"code,label\n{cells}\n", **SETTINGS)
+        schema = msgspec.structs.replace(schema, revision=2)
+        assert_array_equal(prepared(shown_as(save, format, [23058, 23090]), schema), X)

@@ -1,7 +1,6 @@
 """The files of SPSS, Stata and SAS, through ReadStat."""
 
 import re
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,12 +9,13 @@ import numpy as np
 import pyarrow as pa
 
 from peerd.errors import InputError
-from peerd.readers import apart, typed
+from peerd.readers import apart
 from peerd.readers.batch import Batch, Selection, Source
-from peerd.readers.cells import CellReader, Mixed, numeric_columns, used_columns
-from peerd.readers.labels import canonical, is_number, tidy
+from peerd.readers.cells import CellReader, numeric_columns, used_columns
+from peerd.readers.labels import tidy
 from peerd.readers.options import FileOptions, setting
 from peerd.readers.time_formats import as_times
+from peerd.readers.value_labels import Codebook
 
 _KINDS = {
     "sav": "an SPSS file",
@@ -67,7 +67,12 @@ class PackageSource(Source):
             if (self._variables["rows"] or 0) > 0 and rows != self._variables["rows"]:
                 raise self._damaged()
             if found["labels"] and self._file.value_labels is not False:
-                column = self._labelled(column, found["labels"], index, index in numeric)
+                book = Codebook(self, self._file, index, column, found)
+                if index in numeric:
+                    column = book.numbers(as_before=as_before)
+                else:
+                    training = selection.revision is None
+                    column = book.labels(are_classes=training and index == selection.target)
             columns[index] = column
         if rows:
             cells = CellReader(self, self._file, point_is_likely=True)
@@ -81,41 +86,3 @@ class PackageSource(Source):
         if times is not None:
             return times
         return pa.array(values.astype(np.float32) if found["storage"] == "float" else values)
-
-    def _labelled(self, column: Any, pairs: list[list[Any]], index: int, numeric: bool) -> Any:
-        """The column with its value labels in place of its codes, as far as that makes sense."""
-        is_text = pa.types.is_string(column.type)
-        encoded = (column if is_text else typed.texts(column)).dictionary_encode()
-        key = tidy if is_text else canonical
-        codes = [key(code) for code in encoded.dictionary.to_pylist()]
-        given = {key(str(code)): tidy(text) for code, text in pairs if text and tidy(text)}
-        # Two codes stay two, even where they share a label.
-        uses = Counter([*given.values(), *(code for code in codes if code not in given)])
-        labels = [given.get(code) for code in codes]
-        if not any(labels):
-            return column
-        if numeric:
-            if all(label and is_number(label) for label in labels):  # as pandas saves categories
-                return pa.array([float(label or "") for label in labels]).take(encoded.indices)
-            self.warn(
-                f"{self.column(index)} has value labels, but its codes are used as amounts. If "
-                "they are categories, list it in `categorical`; declare any that mean missing",
-                "codes",
-                self.named(index),
-            )
-            return column
-        labels = [
-            f"{label} ({code})" if label and uses[label] > 1 else label
-            for label, code in zip(labels, codes, strict=True)
-        ]
-        if not is_text:  # `missing_values` may name a code
-            marks = {canonical(mark) for mark in self._file.missing_cells()}
-            labels = [None if code in marks else x for x, code in zip(labels, codes, strict=True)]
-        rest = [None if label else code for label, code in zip(labels, codes, strict=True)]
-
-        def spread(cells: list[str | None]) -> Any:
-            return pa.array(cells, pa.string()).take(encoded.indices)
-
-        if is_text:
-            return spread([label or code for label, code in zip(labels, codes, strict=True)])
-        return Mixed(spread(labels), spread(rest))

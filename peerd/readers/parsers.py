@@ -74,8 +74,9 @@ def columns(
     """These columns: text as a list, and numbers as float64 with NaN for any kind of missing."""
     import numpy as np
 
-    every = variables(file, format, encoding)["names"]
-    names = [every[index] for index in indices]
+    options = {"user_missing": True} if format == "sav" else {}
+    head = _read(file, format, encoding=encoding, metadataonly=True, **options)[1]
+    names = [head.column_names[index] for index in indices]
     data, meta = _read(file, format, encoding=encoding, usecols=names)
     found = []
     for name in names:
@@ -86,9 +87,14 @@ def columns(
             values = np.array(values, np.float64).tobytes()
         labels = meta.variable_value_labels.get(name, {})
         shown = meta.original_variable_types.get(name) or ""
-        found.append(
-            {"values": values, "storage": storage, "shown": shown, "labels": [*labels.items()]}
-        )
+        missing = [
+            code
+            for code in labels
+            if (storage != "string" and (isinstance(code, str) or code != code))  # as Stata's .a
+            or any(span["lo"] <= code <= span["hi"] for span in head.missing_ranges.get(name, ()))
+        ]
+        column = {"values": values, "storage": storage, "shown": shown}
+        found.append(column | {"labels": [*labels.items()], "missing": missing})
     return found
 
 

@@ -13,13 +13,16 @@ from peerd.errors import InputError
 from peerd.readers.arrays import as_floats, coded
 from peerd.readers.batch import Batch, Coded, Selection, Source, cell_error, place
 from peerd.readers.labels import fold, meaning, quote
+from peerd.readers.options import setting
 from peerd.vectors import Vector
 
 Beside = Mapping[str, ArrayLike]
 
 _EVENTS = {
-    **dict.fromkeys(("1", "true", "t", "yes", "y", "dead", "died", "death", "event"), 1),
-    **dict.fromkeys(("0", "false", "f", "no", "n", "alive", "censored"), 0),
+    **dict.fromkeys(
+        ("1", "true", "t", "yes", "y", "dead", "died", "death", "deceased", "event"), 1
+    ),
+    **dict.fromkeys(("0", "false", "f", "no", "n", "alive", "living", "censored", "no event"), 0),
 }
 
 
@@ -84,6 +87,8 @@ def with_roles(
         numbers = numbers if isinstance(numbers, np.ndarray) else numbers.toarray()
         found: dict[str, Any] = dict(zip(numeric, numbers.T.copy(), strict=True))
         found |= zip(labelled, batch.categories[count:], strict=True)
+        if roles.event in places and (book := source.codebooks.get(places[roles.event])):
+            found[roles.event] = _by_code(source, places[roles.event], found[roles.event], book)
         for name, values in given.items():
             found[name] = _part(source, name, values, start, len(batch))
         start += len(batch)
@@ -91,6 +96,29 @@ def with_roles(
         yield replace(batch, numbers=batch.numbers[:, :width]) if numeric else batch
     for name, values in given.items():
         _part(source, name, values, start, 0, is_last=True)
+
+
+def _event(label: str) -> int:
+    """1 or 0, or −1 if the label does not say."""
+    return _EVENTS.get(fold(meaning(label)), -1)
+
+
+def _by_code(source: Source, index: int, events: Coded, book: Mapping[str, str]) -> Coded:
+    """Value labels that say nothing give way to their codes, unless others contradict theirs."""
+    clear = {label: code for label, code in book.items() if _event(label) >= 0}
+    if any(_event(label) != _event(code) for label, code in clear.items()):
+        return events
+    codes = {x: code for x, code in book.items() if x not in clear and _event(code) >= 0}
+    if not clear and {*map(_event, codes.values())} == {1} and len(book) > 1:
+        return events  # coded 1 and 2, where 1 is no more likely the event than 2
+    if codes and not clear:
+        read = ", ".join(f"{quote(label)} as {code}" for label, code in codes.items())
+        source.warn(
+            f"{source.column(index)} is read by its codes: {read}. Check that 1 is the event",
+            "codes",
+            source.named(index),
+        )
+    return events.renamed([codes.get(level, level) for level in events.levels])
 
 
 def _given(source: Source, name: str, values: ArrayLike, roles: Roles) -> Coded | Vector:
@@ -144,7 +172,7 @@ def _events(batch: Batch, name: str | None, source: str) -> NDArray[np.bool_] | 
     if name is None:
         return None
     column: Coded = batch.roles[name]
-    known = [_EVENTS.get(fold(meaning(level)), -1) for level in column.levels]
+    known = [_event(level) for level in column.levels]
     events = column.recode(np.array(known, np.int32), missing=0)
     if (events < 0).any():
         row = int(np.argmin(events))
@@ -152,7 +180,9 @@ def _events(batch: Batch, name: str | None, source: str) -> NDArray[np.bool_] | 
             place(source, batch.row_numbers[row], name),
             quote(column.levels[column.codes[row]]),
             "does not say whether there was an event",
-            "The `event` column must have two values: 1 for an event and 0 for a censored time",
+            "The `event` column must have two values: 1 for an event and 0 for a censored time. "
+            "If those are its codes in SPSS or Stata, and its labels mislead, set "
+            + setting("value_labels", False),
         )
     return np.asarray(events > 0)
 

@@ -5,6 +5,10 @@ import pyreadstat
 import pytest
 from numpy.testing import assert_array_equal
 
+from peerd.data import FileOptions, TableOptions, read_shard
+from peerd.data.roles import Roles
+from peerd.errors import InputError
+
 CODEBOOK = {1: "0", 2: "5", 3: "10"}
 
 
@@ -66,3 +70,26 @@ def test_labels_that_reverse_the_classes_are_warned_of(read, save, codes):
     assert notice.kind == "class_order" and "'Case' sorts first" in notice.text
     assert not read(saved, value_labels=False).notices
     assert not read(save(codes, {0: "No", 1: "Yes"}, "label")).notices
+
+
+@pytest.mark.parametrize(
+    ("labels", "events", "warned"),
+    [
+        ({0: "No event", 1: "Event"}, [0, 1], False),
+        ({0: "Censored", 1: "Relapse"}, [0, 1], False),
+        ({0: "zensiert", 1: "verstorben"}, [0, 1], True),
+        ({0: "Dead", 1: "Alive"}, [1, 0], False),
+        ({1: "Censored", 2: "Deceased"}, [0, 1], False),
+        ({0: "Dead", 1: "Discharged"}, None, False),
+        ({1: "Well", 2: "Relapse"}, None, False),
+    ],
+)
+def test_an_event_with_value_labels(save, tmp_path, labels, events, warned):
+    save(list(labels), labels)
+    table, roles = TableOptions(target="label"), Roles(event="g")
+    shard = read_shard(tmp_path / "saved", table, FileOptions(), classify=False, roles=roles)
+    if events is None:
+        with pytest.raises(InputError, match="value_labels = false"):
+            shard.role_values()
+    else:
+        assert list(shard.role_values().event) == events and bool(shard.notices) == warned

@@ -72,7 +72,7 @@ def open_source(path: Path, file: FileOptions, expected: Sequence[str]) -> Sourc
         case "sav" | "dta" | "sas7bdat" | "xpt":
             from peerd.readers.packages import PackageSource
 
-            return PackageSource(path, file, format)
+            return PackageSource(path, file, format, expected)
         case "npz":
             return read_npz(path)
         case "libsvm":

@@ -1,7 +1,7 @@
 """The files of SPSS, Stata and SAS, through ReadStat."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +12,10 @@ from peerd.errors import InputError
 from peerd.readers import apart
 from peerd.readers.batch import Batch, Selection, Source
 from peerd.readers.cells import CellReader, numeric_columns, used_columns
-from peerd.readers.labels import tidy
+from peerd.readers.labels import column_key, listing, quote, tidy
 from peerd.readers.options import FileOptions, setting
 from peerd.readers.time_formats import as_times
+from peerd.readers.transport_members import members
 from peerd.readers.value_labels import Codebook
 
 _KINDS = {
@@ -26,23 +27,46 @@ _KINDS = {
 
 
 class PackageSource(Source):
-    def __init__(self, path: Path, file: FileOptions, format: str) -> None:
+    def __init__(self, path: Path, file: FileOptions, format: str, expected: Sequence[str]) -> None:
         super().__init__(str(path))
         self._path, self._file, self._format = path, file, format
+        self._span: tuple[int, int] | None = None
+        if format == "xpt" and len(found := members(path)) > 1:
+            self._choose_member(found, expected)
         self._variables = self._parse("variables")
         self.columns = [tidy(name or "") for name in self._variables["names"]]
         # A transport file does not say how many rows it has, but it comes in cards of 80 bytes.
         if not self.columns or (format == "xpt" and path.stat().st_size % 80):
             raise self._damaged()
 
+    def _choose_member(
+        self, every: list[tuple[str, tuple[int, int]]], expected: Sequence[str]
+    ) -> None:
+        """The data set that `sheet` names, or else the only one with the expected columns."""
+        found = [m for m in every if column_key(m[0]) == column_key(self._file.sheet or "")]
+        if self._file.sheet is None:
+            for member in every:
+                self._span = member[1]
+                names = {column_key(name or "") for name in self._parse("variables")["names"]}
+                found += [member] * (names >= {*map(column_key, expected)})
+        if len(found) != 1:
+            problem = f"{self.name} holds several data sets"
+            raise InputError(
+                f"{problem}: {listing([name for name, _ in every])}. One is read, so put all rows "
+                f"in it, and name it, as in {setting('sheet', (found or every)[0][0])}",
+                shared=problem,
+            )
+        self.name, self._span = f"{self.name}, data set {quote(found[0][0])}", found[0][1]
+
     def _damaged(self) -> InputError:
         return InputError(f"{self.name} is damaged, cut short or not {_KINDS[self._format]}")
 
     def _parse(self, task: str, **arguments: Any) -> Any:
+        arguments |= {"format": self._format, "span": self._span}
+
         def parse(encoding: str | None) -> Any:
-            kind = _KINDS[self._format]
             return apart.parse(
-                self._path, kind, task, format=self._format, encoding=encoding, **arguments
+                self._path, _KINDS[self._format], task, encoding=encoding, **arguments
             )
 
         try:

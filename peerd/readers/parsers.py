@@ -5,6 +5,7 @@ It imports nothing of peerd, so that it starts quickly.
 
 import contextlib
 import datetime
+import io
 import json
 import os
 import resource
@@ -98,6 +99,13 @@ def columns(
     return found
 
 
+def _member(file: IO[bytes], start: int, end: int) -> IO[bytes]:
+    """A transport file with only one of its data sets, after the library's three cards."""
+    library = file.read(240)
+    file.seek(start)
+    return io.BytesIO(library + file.read(end - start))
+
+
 def main() -> None:
     with contextlib.suppress(ValueError, OSError):  # where the limit is lower already, or unknown
         limit = 2**31 + 2000 * os.fstat(0).st_size
@@ -108,7 +116,9 @@ def main() -> None:
     out, _ = os.fdopen(os.dup(1), "wb"), os.dup2(2, 1)
     try:
         with open(0, "rb") as file:
-            answer = ["done", tasks[sys.argv[1]](file, **json.loads(sys.argv[2]))]
+            arguments = json.loads(sys.argv[2])
+            part = _member(file, *span) if (span := arguments.pop("span", None)) else file
+            answer = ["done", tasks[sys.argv[1]](part, **arguments)]
     except ImportError as error:
         answer = ["absent", str(error)]
     except Exception as error:

@@ -117,3 +117,19 @@ def test_an_earlier_model_gets_sas_formats_as_it_was_fitted(load, prepared, save
         schema, X, _ = load(f"code,label\n{cells}\n", **SETTINGS)
         schema = msgspec.structs.replace(schema, revision=2)
         assert_array_equal(prepared(shown_as(save, format, [23058, 23090]), schema), X)
+
+
+@pytest.mark.parametrize("version", [5, 8])
+@pytest.mark.parametrize("skipped", [0, 240])  # files that were joined, and one library
+def test_one_data_set_of_a_transport_file_is_read(read, refusal, save, version, skipped):
+    def joined(**frames):
+        first, second = (
+            save("xport", frame, table_name=name, file_format_version=version)
+            for name, frame in frames.items()
+        )
+        return first + second[skipped:]
+
+    saved, alone = joined(ADSL=FRAME, OTHER=FRAME[:2]), read(save("xport"), **SETTINGS)
+    assert "'ADSL', 'OTHER'" in str(refusal(saved, **SETTINGS))
+    assert read(saved, sheet="adsl", **SETTINGS).fingerprint() == alone.fingerprint()
+    assert read(joined(NOTES=FRAME[["a"]], ADSL=FRAME), **SETTINGS).rows == 3

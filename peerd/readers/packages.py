@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from peerd.readers.labels import column_key, listing, quote, tidy
 from peerd.readers.options import FileOptions, setting
 from peerd.readers.time_formats import as_times
 from peerd.readers.transport_members import members
+from peerd.readers.unstated_encoding import decode, is_unstated
 from peerd.readers.value_labels import Codebook
 
 _KINDS = {
@@ -30,11 +32,13 @@ class PackageSource(Source):
     def __init__(self, path: Path, file: FileOptions, format: str, expected: Sequence[str]) -> None:
         super().__init__(str(path))
         self._path, self._file, self._format = path, file, format
+        self._unstated = is_unstated(path, format)
         self._span: tuple[int, int] | None = None
         if format == "xpt" and len(found := members(path)) > 1:
             self._choose_member(found, expected)
         self._variables = self._parse("variables")
-        self.columns = [tidy(name or "") for name in self._variables["names"]]
+        names = [name or "" for name in self._variables["names"]]
+        self.columns = [tidy(self._decoded(name, expected)[0]) for name in names]
         # A transport file does not say how many rows it has, but it comes in cards of 80 bytes.
         if not self.columns or (format == "xpt" and path.stat().st_size % 80):
             raise self._damaged()
@@ -69,6 +73,8 @@ class PackageSource(Source):
                 self._path, _KINDS[self._format], task, encoding=encoding, **arguments
             )
 
+        if self._unstated:
+            return parse("ISO-8859-1")
         try:
             return parse(None)  # what the file says outranks a setting that all sites may share
         except InputError as error:
@@ -86,6 +92,8 @@ class PackageSource(Source):
         columns, rows = {}, 0
         as_before = selection.revision is not None and selection.revision <= 2
         for index, found in zip(indices, self._parse("columns", indices=indices), strict=True):
+            if self._unstated:
+                self._decode_column(found, index, selection)
             column = self._typed(found, index, as_before)
             rows = len(column)
             if (self._variables["rows"] or 0) > 0 and rows != self._variables["rows"]:
@@ -101,6 +109,34 @@ class PackageSource(Source):
         if rows:
             cells = CellReader(self, self._file, point_is_likely=True)
             yield cells.batch(columns, selection, np.arange(1, rows + 1))
+
+    def _decoded(self, text: str, known: Sequence[str]) -> tuple[str, bool]:
+        """As `decode`, but a model that was fitted to garbled text must still find it."""
+        if not self._unstated or text.isascii():
+            return text, False
+        meant = decode(text, self._file.encoding)
+        western = text.encode("latin-1").decode("cp1252", "replace")
+        return (western, False) if tidy(western) in known and tidy(meant[0]) not in known else meant
+
+    def _decode_column(self, found: dict[str, Any], index: int, selection: Selection) -> None:
+        cells = found["values"] if found["storage"] == "string" else []
+        texts = {x for x in chain(cells, *found["labels"]) if isinstance(x, str)}
+        decoded = {text: self._decoded(text, selection.known.get(index, ())) for text in texts}
+        meant = {text: new for text, (new, _) in decoded.items()}
+        found["labels"] = [[meant.get(x, x) for x in pair] for pair in found["labels"]]
+        if cells:
+            found["values"] = [meant.get(cell) for cell in cells]
+        garbled = sorted(new for new, is_odd in decoded.values() if is_odd)
+        if not garbled or index in numeric_columns(selection):
+            return
+        problem = f"{self.column(index)} has text that does not look Western European"
+        advice = (
+            f"The file does not state its code page; name it, as in {setting('encoding', 'cp1250')}"
+        )
+        message = f"{problem}, such as {quote(garbled[0])}. {advice}"
+        if "\ufffd" in "".join(garbled):  # a byte that Windows-1252 lacks
+            raise InputError(message, shared=f"{problem}. {advice}")
+        self.warn(message, "encoding", self.named(index))
 
     def _typed(self, found: dict[str, Any], index: int, as_before: bool) -> Any:
         if found["storage"] == "string":

@@ -23,10 +23,10 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 # What other code pages look like when read as Windows-1252: whole words of accented letters
 # (Cyrillic, Greek, East Asian), bytes that it lacks, or symbols within words (Central European).
-_NOT_WESTERN = re.compile(
+NOT_WESTERN = re.compile(
     "[\udcc0-\udcff]{3}|[\udc80-\udcff]{4}|[\udc81\udc8d\udc8f\udc90\udc9d]"
     "|[\udc82\udc83\udc86-\udc89][\udc80-\udcff]|[\udc80-\udcff][\x80-\ud7ff]"
     "|[a-z][\udcb3\udcb9\udcbe\udcbf][a-z]|\udca3[a-jn-z\udce0-\udcff]"
@@ -54,7 +54,7 @@ def decode_text(raw: bytes, name: str) -> str:
     """A small file's text, from UTF-8, UTF-16, UTF-32 or else Windows-1252."""
     encoding = _detect(raw)
     try:
-        text = raw.decode(encoding or "utf-8", "surrogateescape").translate(_WESTERN)
+        text = raw.decode(encoding or "utf-8", "surrogateescape").translate(WESTERN)
     except UnicodeError as error:
         raise InputError(f"{name} is damaged or cut short: it is not valid {encoding}") from error
     if "\0" in text:
@@ -100,8 +100,8 @@ def _repair(block: bytes, path: Path) -> bytes:
         text = block.decode(errors="surrogateescape")
     else:
         return block
-    if odd := _NOT_WESTERN.search(text):
-        around = text[max(odd.start() - 10, 0) : odd.end() + 10].translate(_WESTERN)
+    if odd := NOT_WESTERN.search(text):
+        around = text[max(odd.start() - 10, 0) : odd.end() + 10].translate(WESTERN)
         problem = f"{path} is neither UTF-8 nor Western European text"
         advice = (
             "Save it as UTF-8, or name the code page of its language: cp1250 for Central European, "
@@ -109,7 +109,7 @@ def _repair(block: bytes, path: Path) -> bytes:
             + setting("encoding", "cp1251")
         )
         raise InputError(f"{problem}, near {around!r}. {advice}", shared=f"{problem}. {advice}")
-    return re.sub("[\udc80-\udcff]", lambda byte: _WESTERN[ord(byte[0])], text).encode()
+    return re.sub("[\udc80-\udcff]", lambda byte: WESTERN[ord(byte[0])], text).encode()
 
 
 def last_line_end(block: bytes) -> int:

@@ -133,3 +133,41 @@ def test_one_data_set_of_a_transport_file_is_read(read, refusal, save, version, 
     assert "'ADSL', 'OTHER'" in str(refusal(saved, **SETTINGS))
     assert read(saved, sheet="adsl", **SETTINGS).fingerprint() == alone.fingerprint()
     assert read(joined(NOTES=FRAME[["a"]], ADSL=FRAME), **SETTINGS).rows == 3
+
+
+def encoded_as(save, kind, encoding, word):
+    """A file that states no encoding, with this word as text and as a value label."""
+    raw = word.encode(encoding)
+    mark = "Q" * len(raw)
+    frame = pd.DataFrame({"code": [mark, "A"], "label": [1, 0]})
+    if kind != "sav":
+        return save(kind, frame, value_labels={"label": {0: "A", 1: mark}}).replace(
+            mark.encode(), raw
+        )
+    saved = save(kind, frame, variable_value_labels={"label": {0: "A", 1: mark}})
+    return saved.replace(b"\xe9\xfd\0\0", b"\2\0\0\0").replace(mark.encode(), raw)  # not 65001
+
+
+@pytest.mark.parametrize("kind", ["stata114", "stata117", "sav"])
+@pytest.mark.parametrize(
+    ("word", "encoding", "named"),
+    [
+        ("Łódź", "cp1250", "cp1250"),
+        ("Москва", "cp1251", "cp1251"),
+        ("Łódź", "utf-8", None),
+        ("Malmö", "cp1252", None),
+        ("Malmö", "cp1252", "utf-8"),
+        ("Umeå", "cp1252", "utf-16"),
+    ],
+)
+def test_a_file_that_states_no_encoding(read, agree, save, kind, word, encoding, named):
+    shard = read(encoded_as(save, kind, encoding, word), encoding=named, **SETTINGS)
+    schema = agree(shard)
+    assert schema.columns[0].levels == schema.classes == ("A", word) and not shard.notices
+
+
+def test_garbled_text_is_warned_of_and_its_model_still_predicts(read, agree, prepared, save):
+    saved = encoded_as(save, "stata117", "cp1250", "Łódź")
+    shard = read(saved, **SETTINGS)
+    assert [notice.kind for notice in shard.notices] == ["encoding"] * 2
+    assert_array_equal(prepared(saved, agree(shard), encoding="cp1250"), [[0, 1], [1, 0]])

@@ -19,11 +19,9 @@ from peerd.readers.labels import (
     spelling,
     tidy,
 )
-from peerd.readers.numbers import DOTS, EITHER, NumberReader
+from peerd.readers.numbers import DOTS, EITHER, SHEET_ERROR, NumberReader
 from peerd.readers.options import MISSING_VALUES, FileOptions, missing_setting
 from peerd.vectors import Vector
-
-_ERROR = re.compile(r"#[^\W\d_]+(/0)?[!?]|Err:\d{3}")  # in any of Excel's languages
 
 
 @dataclass(frozen=True)
@@ -114,7 +112,7 @@ class CellReader:
                     "gap_mark",
                     self._source.named(index),
                 )
-        for label in filter(_ERROR.fullmatch, filter(None, labels)):
+        for label in filter(SHEET_ERROR.fullmatch, filter(None, labels)):
             self._source.warn(
                 f"{self._source.column(index)} has the label {label!r}, which is how a spreadsheet "
                 "shows an error. Correct it, or add it to `missing_values`",

@@ -35,6 +35,7 @@ _BOUND = re.compile(
     r"(-?[.,]?\d.*|[LU]?LO[DQ])|\d[\d.,]* ?\+|B[DL][LQ]|BQL|[AB]LOQ"
 )
 _ANSWERS = {"yes", "no", "y", "n", "t", "f", "ja", "nein", "oui", "non", "sí", "si", "tak", "nie"}
+SHEET_ERROR = re.compile(r"#[^\W\d_]+(/0)?[!?]|Err:\d{3}")  # as #REF!, or German's #BEZUG!
 # What Stata and SAS write for a missing number.
 DOTS = frozenset("." + tag for tag in ("", "_", *string.ascii_letters))
 
@@ -194,7 +195,9 @@ class NumberReader:
                 "into ranges and list it in `categorical`",
                 shared=f"{where}: the value is not a number",
             )
-        if is_target:
+        if SHEET_ERROR.fullmatch(cell):
+            kind = "It is a spreadsheet's error, so correct its formula"
+        elif is_target:
             kind = 'Only for a target with classes, use model = "logistic"'
         else:
             kind = (

@@ -51,7 +51,7 @@ def test_typed_cells_ignore_the_decimal_mark(load):
 @pytest.mark.parametrize(
     ("row", "message"),
     [
-        (["#DIV/0!", 0], "row 7, column 'a': '#DIV/0!' is not a number"),
+        (["#DIV/0!", 0], "row 7, column 'a': '#DIV/0!' is not a number. It is a spreadsheet's"),
         ([date(2024, 5, 1), 0], "row 7, column 'a': the column mixes numbers with dates"),
         ([1, 0, "note"], "row 7 has a value in column 3"),
         ([10, "Total"], "row 7 holds the totals"),

@@ -91,7 +91,8 @@ class Faults:
         own = {
             n for n, row in table.items() if self._merges and any(is_filled(row[c]) for c in used)
         }
-        for top, left, *end in self._merges:
+        # From the bottom up, since pandas writes .ods files whose merges run into the next.
+        for top, left, *end in sorted(self._merges, reverse=True):
             for row, column in self._cells(top, left, *end) if top >= first else ():
                 value, cell = self._rows[top][left], self._rows[row][column]
                 if column not in used or row + 1 not in table:

@@ -89,7 +89,7 @@ def _ods(xml: bytes, name: str) -> Iterator[Mark]:
         return
 
     def count(node: ElementTree.Element, what: str) -> int:
-        return int(node.get(f"{_TABLE}number-{what}", 1))
+        return max(int(node.get(f"{_TABLE}number-{what}", 1)), 1)  # pandas may write 0
 
     tables = ElementTree.fromstring(xml).iter(_TABLE + "table")
     top = 0

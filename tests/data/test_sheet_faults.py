@@ -238,6 +238,12 @@ def test_a_merged_value_holds_for_its_rows(read, load, prepared, save):
         assert_array_equal(prepared(saved, schema), X)
 
 
+def test_merges_as_pandas_writes_them_to_ods(load):
+    rows = [["g", "label"], [1, 0], [None, 1], [2, 0], [None, 1], [3, 0], [None, 1]]
+    saved = ods(rows, [(1, 0, 2, -1), (3, 0, 6, -1), (5, 0, 10, -1)])
+    assert list(load(saved)[1][:, 0]) == [1, 1, 2, 2, 3, 3]
+
+
 @ALL
 def test_merging_makes_no_rows_and_spreads_no_notes(read, save):
     rows = [["note", "a", "label"], ["x", 1, 0], ["y"], ["z", 2, 1], ["Source: the registry"]]

@@ -18,6 +18,7 @@ KINDS = {
     "spelling": "has labels that may be other spellings of each other, or of another site's",
     "amounts": "is read as categories, but may hold amounts",
     "identifier": "may only identify rows",
+    "repeats": "may identify records, and repeats, so the rows may not be independent",
     "unused": "is not used, though it may be meant to be",
     "totals": "has a row that may hold the totals of other rows",
     "empty": "is empty",

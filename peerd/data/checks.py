@@ -101,12 +101,16 @@ def doubt_index(batch: Batch, source: Source, names: Names, *, features_chosen: 
     for at, name in enumerate(() if features_chosen else names.numeric or ()):
         if names_rows(name) and isinstance(batch.numbers, np.ndarray):
             values = batch.numbers[:, at]
-            if (values == np.round(values)).all() and len(np.unique(values)) == len(values):
-                source.warn(
-                    f"{source.name}: column {name!r} is fitted as a feature. {advice}",
-                    "identifier",
-                    name,
+            count = len(np.unique(values)) if (values == np.round(values)).all() else 0
+            text = f"{source.name}: column {name!r} is fitted as a feature. {advice}"
+            if count == len(values):
+                source.warn(text, "identifier", name)
+            elif count >= _CONVINCING_ROWS and names_rows(name, surely=True):
+                text += (
+                    f". It repeats: {count:,} values have {len(values):,} rows, which are counted "
+                    "as independent, so the standard errors may be too small"
                 )
+                source.warn(text, "repeats", name)
     y = batch.target
     if isinstance(y, np.ndarray) and y[0] in (0, 1) and (np.diff(y) == 1).all():
         source.warn(

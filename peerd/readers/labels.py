@@ -17,9 +17,20 @@ from numpy.typing import NDArray
 MAX_CLASSES = 1000
 BOOLEANS = ("False", "True")
 
-_IDENTIFIERS = {"id", "idx", "index", "row", "rowid", "rowname", "rownames", "no", "nr", "obs"} | {
-    "case", "key", "mrn", "patient", "pid", "record", "subject", "uid",
-}  # fmt: skip
+_IDENTIFIERS = {"id", "mrn", "patient", "pid", "record", "subject", "uid"}
+_COUNTERS = {
+    "idx",
+    "index",
+    "row",
+    "rowid",
+    "rowname",
+    "rownames",
+    "no",
+    "nr",
+    "obs",
+    "case",
+    "key",
+}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
 _INDEX = re.compile(r"unnamed: 0(\.\d+)?|__index_level_\d+__")
 _NUMBER = re.compile(r"[+-]?([0-9]{1,40}(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]{1,2})?")
@@ -70,10 +81,10 @@ def is_index(name: str) -> bool:
     return _INDEX.fullmatch(column_key(name)) is not None
 
 
-def names_rows(name: str) -> bool:
+def names_rows(name: str, *, surely: bool = False) -> bool:
     """Whether a column of this name is likely to identify rows."""
     words = re.findall(r"[^\W_]+", fold(re.sub("(?<=[a-z])(?=[A-Z])", " ", name)))
-    return bool(words) and words[-1] in _IDENTIFIERS
+    return bool(words) and words[-1] in (_IDENTIFIERS if surely else _IDENTIFIERS | _COUNTERS)
 
 
 def is_number(label: str) -> bool:

@@ -30,6 +30,7 @@ class Response:
     strata: NDArray[np.intp] | None = None
     every_class: bool = False  # has an output of its own, as the lasso needs
     repeats: bool = True  # a row of weight w is w rows, and not one row that counts w times
+    least: int = 1  # the fewest rows that a count of scores may hold
 
 
 class Rows(Protocol):

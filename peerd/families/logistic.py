@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from peerd.errors import InputError
 from peerd.families.base import Family, Loss, Measures, Response, RowLoss, Tally, Totals
@@ -19,6 +20,7 @@ from peerd.vectors import Vector
 # score's distance from the mean. So each is 3% of that distance wide, however strong the model.
 # Masked, they are as many as a new connection sends without waiting for an answer.
 _BINS, _FINEST, _REACH = 704, 0.01, 10.0
+_MOST_BLUR = 0.05  # that grouping the scores could add to the AUC at the very worst
 
 
 def to_classes(rows: Vector) -> Vector:
@@ -41,6 +43,18 @@ def _log_probabilities(scores: Vector) -> Vector:
     return np.asarray(shifted - np.log(np.exp(shifted).sum(axis=1, keepdims=True)))
 
 
+def _group(places: Vector, among: NDArray[np.bool_], response: Response) -> float:
+    """Move neighbours to their mean, `least` at a time. Return the weight of the heaviest group."""
+    if response.least < 2 or not len(rows := np.flatnonzero(among)):
+        return 0.0
+    rows = rows[np.argsort(places[rows], kind="stable")]
+    groups = np.arange(len(rows)) * max(len(rows) // response.least, 1) // len(rows)
+    weights = np.ones(len(rows)) if response.weights is None else response.weights[rows]
+    sizes = np.bincount(groups, weights)
+    places[rows] = (np.bincount(groups, weights * places[rows]) / sizes)[groups]
+    return float(sizes.max())
+
+
 class _Binary(RowLoss):
     steepest = 0.25
 
@@ -61,10 +75,11 @@ class _Binary(RowLoss):
     def sums(self, scores: Vector, centre: float) -> Vector:
         own = self.shifted(scores)[0]
         place = np.arcsinh((own - centre) / _FINEST) / _REACH
+        blurs = [_group(place, self._labels == label, self.response) for label in (0, 1)]
         bins = np.clip((place + 1) * (_BINS / 2), 0, _BINS - 1).astype(np.intp)
         counts = np.bincount(bins + _BINS * self._labels, self.response.weights, 2 * _BINS)
         right = self.total((own > 0) == self._labels)
-        return np.concatenate([[self.value(scores)[0], right], counts])
+        return np.concatenate([[self.value(scores)[0], right, *blurs], counts])
 
     def accuracy(self, scores: Vector) -> float:
         is_right = (self.shifted(scores)[0] > 0) == self._labels
@@ -169,9 +184,13 @@ class Logistic(Family):
         loss, right = totals.sums[:2]
         scores = {"accuracy": right / totals.weight}
         if totals.sums.size > 2:
-            first, second = totals.sums[2:].reshape(2, _BINS)
-            below = np.cumsum(first) - first / 2
-            scores["AUC"] = below @ second / (first.sum() * second.sum())
+            first, second = counts = totals.sums[4:].reshape(2, _BINS)
+            below, blur = (
+                np.cumsum(first) - first / 2,
+                totals.sums[2:4] @ (0.5 / counts.sum(axis=1)),
+            )
+            if not blur > _MOST_BLUR:
+                scores["AUC"] = below @ second / (first.sum() * second.sum())
         return Measures(-loss, 2 * loss, scores)
 
     def shape(self, classes: int) -> tuple[int, ...]:

@@ -106,6 +106,9 @@ class Keyring:
             :8
         ].hex()
 
+    def draw_secret(self) -> bytes:
+        return self._draw(32)
+
     def offer(self) -> tuple[bytes, Callable[[Mapping[int, bytes], str], Masks]]:
         """For a new epoch: a public key, and what makes masks from all sites' keys."""
         from cryptography.hazmat.primitives.asymmetric import x25519

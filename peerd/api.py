@@ -20,6 +20,7 @@ from peerd.node.descriptors import make_room, needed_by_peer
 from peerd.node.graph import build_graph
 from peerd.node.locks import holding
 from peerd.node.result import Result
+from peerd.notices import in_full
 from peerd.transport.ports import reserve_ports
 
 T = TypeVar("T")
@@ -147,10 +148,10 @@ def run_swarm(
 
 def _with_all_warnings(results: Sequence[Result]) -> Result:
     """The first peer's result. The caller sees no other, so it speaks for all of them."""
-    warnings = {text: text for text in results[0].warnings}
-    for result in results[1:]:
-        for text in result.warnings:
-            is_named = text.startswith(f"peer {result.peer}")
+    warnings: dict[str, str] = {}
+    for result in results:
+        for text in in_full(result.warnings, result.pooled):
+            is_named = result is results[0] or text.startswith(f"peer {result.peer}")
             warnings.setdefault(text, text if is_named else f"peer {result.peer}: {text}")
     return replace(results[0], warnings=list(warnings.values()))
 

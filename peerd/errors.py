@@ -21,6 +21,10 @@ class InputError(PeerdError):
     exit_code = 2
 
 
+class PublicError(InputError):
+    """One whose `shared` text holds nothing but what every peer may know anyway."""
+
+
 class PeerLostError(PeerdError):
     """A peer could not be reached or authenticated, or was lost."""
 

@@ -1,5 +1,8 @@
 """A site's warnings, and what of them the other peers may hear."""
 
+from collections.abc import Iterable, Mapping
+from typing import Any
+
 import msgspec
 
 # What another peer is told in place of a warning's text, which may quote a cell.
@@ -29,6 +32,8 @@ KINDS = {
     "coding": "has two values that differ from the other sites' two",
     "fractional": "has fractional weights, which are counted as rows; see `weight_kind`",
     "privacy": "would fail the usual privacy guards",
+    "settings": "is read by the site's own file settings, and not by those of peers.toml",
+    "more": "has more columns that differ from the other sites'",
 }
 
 
@@ -36,3 +41,33 @@ class Notice(msgspec.Struct, frozen=True):
     text: str  # for this site alone
     kind: str  # one of KINDS
     column: str | None = None
+
+
+class Remark(msgspec.Struct, frozen=True):
+    """A notice as the other peers hear it."""
+
+    site: int
+    column: str | None
+    kind: str
+
+    def __str__(self) -> str:
+        what = "data" if self.column is None else f"column {self.column[:100]!r}"
+        meaning = KINDS.get(self.kind, "has a warning")
+        return f"peer {self.site}'s {what} {meaning}; that site's log says more"
+
+
+class Pooled(msgspec.Struct, frozen=True):
+    """`pooled` in result.json."""
+
+    rows_dropped: int
+    cells_filled: int
+    warnings: tuple[Remark, ...]
+
+    def __str__(self) -> str:
+        return f"{self.rows_dropped:,} rows dropped, {self.cells_filled:,} cells filled"
+
+
+def in_full(warnings: Iterable[str], pooled: Mapping[str, Any] | None) -> list[str]:
+    """A result's warnings less the remarks, for a reader who has every site's own words."""
+    remarks = {str(Remark(**remark)) for remark in pooled["warnings"]} if pooled else set()
+    return [text for text in warnings if text not in remarks]

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peerd.families import Family, WeightKind
+from peerd.notices import Pooled
 from peerd.text import printable
 from peerd.vectors import Vector
 
@@ -53,7 +54,8 @@ class Statistics(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     deviance: float | None = None
     aic: float | None = None
     scores: dict[str, float | None] = {}
-    warnings: list[str] = []
+    warnings: list[str] = []  # those of `pooled` too
+    pooled: Pooled | None = None
 
     def penalty(self) -> str:
         """In words; empty if there is none."""
@@ -204,6 +206,8 @@ def _notes(statistics: Statistics, references: list[str]) -> list[str]:
         notes = [f"Standard errors are {kind}."]
     if statistics.weight_kind != "frequency":
         notes.append(f"The rows have {statistics.weight_kind} weights.")
+    if (pooled := statistics.pooled) and (pooled.rows_dropped or pooled.cells_filled):
+        notes.append(f"Missing values, over all sites: {pooled}.")
     if references:
         notes.append(f"Reference levels: {', '.join(references)}.")
     return notes + [f"Warning: {warning}." for warning in statistics.warnings]

@@ -10,7 +10,7 @@ from peerd.model import Model
 PROBLEM = {"data": "shard-{id}.csv", "target": "digit"}
 # The demo is there to show what low-bit gradients save.
 SOLVER = {"method": "lbfgs"}
-PRIVACY = {"min_count": 1}  # public data, with pixels that only one image inks
+PRIVACY = {"min_count": 1, "min_rows": 1}  # public data, with pixels that only one image inks
 _HELD_OUT = "held-out.csv"
 
 

@@ -13,6 +13,7 @@ from rich.text import Text
 from peerd.fitting.usage import Usage
 from peerd.model import Model
 from peerd.node.status import human_bytes
+from peerd.notices import in_full
 from peerd.text import printable
 
 _PLAIN_LINE_S = 2.0
@@ -44,7 +45,7 @@ class Display:
             print(text, file=sys.stderr)
         elif level == "output":
             print(f"peer {peer}: {text}", file=sys.stderr)
-        elif level != "info" and (gist := _gist(text)) not in self._said:
+        elif level != "info" and "told" not in event and (gist := _gist(text)) not in self._said:
             self._said.add(gist)
             print(f"peer {peer}: {level}: {text}", file=sys.stderr)
             for line in event.get("exception", "").splitlines():
@@ -67,7 +68,7 @@ def short_table(model: Model) -> str | None:
     return str(model.summary()) if model.coef is not None and model.x.size <= _MOST_TERMS else None
 
 
-def summary(results: Sequence[dict[str, Any]]) -> dict[str, str]:
+def summary(results: Sequence[dict[str, Any]], model: Model) -> dict[str, str]:
     first, peers = results[0], len(results)
     lines = {
         "status": f"{first['status']} in {first['seconds']['solve']:.2f} s",
@@ -78,10 +79,15 @@ def summary(results: Sequence[dict[str, Any]]) -> dict[str, str]:
     if scored := [result for result in results if result["accuracy"] is not None]:
         rows = sum(result["rows"] for result in scored)
         right = sum(result["accuracy"] * result["rows"] for result in scored)
-        lines["accuracy"] = f"{right / rows:.1%} on the {rows:,} training rows"
+        if model.statistics is not None:  # which counts a row by its weight
+            rows = model.statistics.rows
+            right = rows * (model.statistics.scores["accuracy"] or 0.0)
+        lines["accuracy"] = f"{right / rows:.1%} on the {rows:,.10g} training rows"
     if sites := [msgspec.convert(result["data"], Usage) for result in results if result["data"]]:
         lines["rows"] = str(Usage.total(sites))
-    if count := len({text for result in results for text in result["warnings"]}):
+    if count := len(
+        {text for result in results for text in in_full(result["warnings"], result["pooled"])}
+    ):
         lines["warnings"] = f"{count}, shown above and kept in each peer's result.json"
     sent = sum(sum(result["bytes_sent"].values()) for result in results) / peers
     # A ring all-reduce sends the vector twice, less each peer's own slice.

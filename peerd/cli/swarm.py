@@ -129,8 +129,8 @@ def _summarise(files: list[Path], config: Config, *, is_demo: bool) -> None:
     results = [json.loads(file.read_bytes()) for file in files if file.exists()]
     if len(results) < len(files) or any(r["status"] in ("failed", "interrupted") for r in results):
         return
-    lines, path = summary(results), files[0].with_name("model.npz")
-    model = Model.load(path)
+    model = Model.load(path := files[0].with_name("model.npz"))
+    lines = summary(results, model)
     if model.classes is not None:
         lines["classes"] = ", ".join(map(str, model.classes[:_MOST_CLASSES]))
         if len(model.classes) > _MOST_CLASSES:

@@ -21,6 +21,7 @@ _PRIVACY_HINTS = {
     "min_rows": "# min_rows = 10           # a site with fewer rows refuses to take part",
     "min_count": "# min_count = 3           # and so does one with a rarer class or level",
     "max_weights_per_row": "# max_weights_per_row = 0.33",
+    "min_sites": "# min_sites = 3           # counts the sites that add something to the sums",
 }
 
 

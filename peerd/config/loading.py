@@ -29,7 +29,7 @@ def load_config(path: Path, policy: Path | None = None) -> Config:
     config = parse_config(_read_toml(path), path)
     if policy is None:
         return config
-    config = replace(config, policy=_load_policy(policy).joined(config.policy))
+    config = replace(config, policy=_load_policy(policy).joined(config.policy), policy_path=policy)
     with _naming(policy):
         config.wants_masks()
     return config
@@ -83,7 +83,7 @@ def parse_config(tables: dict[str, Any], path: Path) -> Config:
         _check_peers(document)
         addresses = _addresses(document)
     peers = {peer.id: peer for peer in sorted(document.peer, key=lambda peer: peer.id)}
-    policy = Policy().joined(document.privacy)
+    policy = Policy(masked=False).joined(document.privacy)
     config = Config(
         path, document.problem, document.solver, document.network, peers, addresses, policy
     )
@@ -106,6 +106,9 @@ def _keys(kind: inspect.Type, prefix: str = "") -> Iterator[tuple[str, inspect.T
     """Every key's full name and type."""
     if isinstance(kind, inspect.VarTupleType):
         yield from _keys(kind.item_type, prefix)
+    elif isinstance(kind, inspect.UnionType):
+        for option in kind.types:
+            yield from _keys(option, prefix)
     elif isinstance(kind, inspect.StructType):
         for field in kind.fields:
             yield prefix + field.name, field.type

@@ -50,6 +50,7 @@ class Config:
     peers: dict[int, PeerConfig]
     addresses: dict[int, Address]  # of the peers that listen
     policy: Policy  # [privacy], with any policy of the site's own
+    policy_path: Path | None = None
 
     @property
     def folder(self) -> Path:
@@ -86,13 +87,18 @@ class Config:
         return self.peers[peer_id]
 
     def data_path(self, peer_id: int) -> Path | None:
-        pattern = self.peer(peer_id).data or self.problem.data
+        folder, pattern = self.folder, self.peer(peer_id).data or self.problem.data
+        if self.policy_path is not None and self.policy.data is not None:
+            folder, pattern = self.policy_path.absolute().parent, self.policy.data
         if pattern is None:
             return None
-        return self.folder / Path(pattern.replace("{id}", str(peer_id))).expanduser()
+        return folder / Path(pattern.replace("{id}", str(peer_id))).expanduser()
 
     def file_options(self, peer_id: int) -> FileOptions:
-        """The problem's file settings, overridden by the peer's own."""
+        return self.policy.file or self.shared_file_options(peer_id)
+
+    def shared_file_options(self, peer_id: int) -> FileOptions:
+        """The problem's file settings, overridden by those of the [[peer]]."""
         own, unset = msgspec.structs.asdict(self.peer(peer_id).file), FileOptions()
         changes = {key: value for key, value in own.items() if value != getattr(unset, key)}
         return msgspec.structs.replace(self.problem.file, **changes)

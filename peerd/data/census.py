@@ -1,6 +1,7 @@
-"""Counting a site's smallest cells, which is what a disclosure guard asks about."""
+"""Finding what rests on so few of a site's rows that its sums would give them away."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,81 +10,124 @@ from peerd.data.checks import labelled
 from peerd.data.gaps import Names
 from peerd.data.schema import MISSING_LEVEL
 from peerd.readers.batch import Batch, Coded, Matrix
+from peerd.readers.labels import quote
 from peerd.vectors import Vector
 
-_BLOCK_CELLS = 2**20
-# Most columns show a third value at once, and are then left alone.
-_FIRST_ROWS = 64
+_BLOCK_CELLS, _SAMPLE_ROWS = 2**17, 255
+# Two rows dominate a column with this share of its squares about the median. A sum weighted by
+# that column is then theirs, give or take a quarter of a deviation.
+_DOMINANT = 0.95
 
 
-class Cell(NamedTuple):
-    rows: int
-    column: str
-    value: str
+class Finding(NamedTuple):
+    column: str | None
+    cause: str  # for the site's own eyes
 
 
-def smallest_cell(batch: Batch, names: Names) -> Cell | None:
-    """Of those that have rows at all: classes, levels, and the values of two-valued columns."""
-    return min(_cells(batch, names), default=None)
+class Numbers:
+    """One pass over a matrix, which shows the few columns that need a closer look."""
+
+    def __init__(self, matrix: Matrix, names: Sequence[str] | None) -> None:
+        self._matrix, self._names = matrix, names
+        screen = _screen_dense if isinstance(matrix, np.ndarray) else _screen_sparse
+        with np.errstate(all="ignore"):
+            self.observed, self.unusual, self.squares, self.reach, self.low, self.high = screen(
+                matrix
+            )
+
+    @functools.cached_property
+    def _by_column(self) -> Matrix:
+        return self._matrix if isinstance(self._matrix, np.ndarray) else self._matrix.tocsc()
+
+    def name(self, index: int) -> str:
+        return f"x{index}" if self._names is None else self._names[index]
+
+    def values(self, index: int) -> Vector:
+        """Those that are not missing."""
+        column = self._by_column[:, [index]]
+        values = (column if isinstance(column, np.ndarray) else column.toarray()).reshape(-1)
+        return np.asarray(values[~np.isnan(values)])
+
+    def too_few(self, least: int) -> Iterator[Finding]:
+        with np.errstate(all="ignore"):
+            is_suspect = (self.unusual < least) | ~(4 * self.reach**2 < _DOMINANT * self.squares)
+        is_suspect = (is_suspect & (self.low < self.high)) | (self.observed < least)
+        for index in np.flatnonzero(is_suspect & (self.observed > 0)).tolist():
+            if cause := _too_few(self.values(index), least):
+                yield Finding(self.name(index), f"{quote(self.name(index))} {cause}")
 
 
-def _cells(batch: Batch, names: Names) -> Iterator[Cell]:
-    roles = [(name, values) for name, values in batch.roles.items() if isinstance(values, Coded)]
-    for name, column in [*labelled(batch, names), *roles]:
-        codes, counts = np.unique(column.codes, return_counts=True)
-        if len(codes):
-            label = [*column.levels, MISSING_LEVEL][codes[counts.argmin()]]
-            yield Cell(int(counts.min()), name, label)
-    if isinstance(batch.target, np.ndarray) and (found := _rarest(batch.target[:, None])):
-        yield Cell(found[0], names.target, f"{found[2]:g}")
-    if found := _rarest(batch.numbers):
-        count, index, value = found
-        yield Cell(count, names.numeric[index] if names.numeric else f"x{index}", f"{value:g}")
+class Census:
+    def __init__(self, batch: Batch, names: Names) -> None:
+        roles = batch.roles.items()
+        self.labels = labelled(batch, names) + [r for r in roles if isinstance(r[1], Coded)]
+        others = {name: values for name, values in roles if not isinstance(values, Coded)}
+        others |= {names.target: batch.target} if isinstance(batch.target, np.ndarray) else {}
+        self.numbers = [Numbers(values[:, None], [name]) for name, values in others.items()]
+        self.numbers.append(Numbers(batch.numbers, names.numeric))
+
+    def too_few(self, least: int) -> Iterator[Finding]:
+        """Levels, classes and values that are there, but in fewer rows than `least`."""
+        for name, column in self.labels:
+            codes, counts = np.unique(column.codes, return_counts=True)
+            if len(codes) and counts.min() < least:
+                label = [*column.levels, MISSING_LEVEL][codes[counts.argmin()]]
+                cause = f"{quote(name)} is {quote(label)} in only {counts.min()} of its rows"
+                yield Finding(name, cause)
+        for numbers in self.numbers:
+            yield from numbers.too_few(least)
 
 
-def _rarest(matrix: Matrix) -> tuple[int, int, float] | None:
-    """The count, column and value of the rarest value in any two-valued column."""
-    if not matrix.shape[0]:
-        return None
-    columns = np.arange(matrix.shape[1])
-    if isinstance(matrix, np.ndarray):
-        columns = np.flatnonzero(_dense_counts(matrix[:_FIRST_ROWS], columns)[-1] == 0)
-        low, high, lows, highs, others = _dense_counts(matrix, columns)
-    else:
-        low, high, lows, highs, others = _sparse_counts(matrix)
-    if not len(at := np.flatnonzero((others == 0) & (low < high))):
-        return None
-    rarest = at[np.argmin(np.minimum(lows, highs)[at])]
-    count, value = min((lows[rarest], low[rarest]), (highs[rarest], high[rarest]))
-    return int(count), int(columns[rarest]), float(value)
+def _too_few(values: Vector, least: int) -> str | None:
+    if len(values) < least:
+        return f"has a value in only {len(values)} of its rows"
+    usual = np.partition(values, len(values) // 2)[len(values) // 2]
+    unusual = values[values != usual]
+    if 0 < len(unusual) < min(least, len(values) - 1):
+        if not np.ptp(unusual):
+            return f"is '{unusual[0]:g}' in only {len(unusual)} of its rows"
+        return f"is not {usual:g} in only {len(unusual)} of its rows"
+    few = min(2, least - 1)
+    if len(unusual) and len(values) > 2 * few:
+        squares = np.sort(np.square((unusual - usual) / np.abs(unusual - usual).max()))
+        if squares[-few:].sum() > _DOMINANT * squares.sum():
+            return (
+                f"has nearly all its spread in {'one' if few == 1 else 'at most two'} of its rows"
+            )
+    return None
 
 
-def _dense_counts(matrix: Vector, columns: np.ndarray) -> list[Vector]:
-    """The least and the greatest value; and how many are the one, the other, or neither."""
-    height = max(16, _BLOCK_CELLS // max(len(columns), 1))
-    starts, counts = range(0, len(matrix), height), np.zeros((3, len(columns)))
-    low, high = np.full((2, len(columns)), np.nan)
-    for block in (matrix[start : start + height, columns] for start in starts):
+def _screen_dense(matrix: Vector) -> list[Vector]:
+    """About a sample's median: the rows that differ, their squares, and the farthest."""
+    rows, width = matrix.shape
+    sample = np.sort(matrix[:: max(1, rows // _SAMPLE_ROWS)], axis=0)  # with NaN last
+    middles = np.count_nonzero(~np.isnan(sample), axis=0) // 2
+    usual = sample[middles, np.arange(width)] if rows else np.zeros(width)
+    gaps, unusual, squares = np.zeros((3, width))
+    low, high = np.full((2, width), np.nan)
+    height = max(16, _BLOCK_CELLS // max(width, 1))
+    for block in (matrix[start : start + height] for start in range(0, rows, height)):
         low, high = np.fmin(low, np.fmin.reduce(block)), np.fmax(high, np.fmax.reduce(block))
-    for block in (matrix[start : start + height, columns] for start in starts):
-        counts += np.sum([block == low, block == high, (low < block) & (block < high)], axis=1)
-    return [low, high, *counts]
+        away = block - usual
+        if np.isnan(away.sum()):
+            gaps += np.count_nonzero(np.isnan(block), axis=0)
+            away[np.isnan(away)] = 0
+        unusual += np.count_nonzero(away, axis=0)
+        squares += np.einsum("ij,ij->j", away, away)
+    # A sample of a few values may have missed the usual one.
+    unusual[middles < 8] = 0
+    return [rows - gaps, unusual, squares, np.fmax(high - usual, usual - low), low, high]
 
 
-def _sparse_counts(matrix: Matrix) -> list[Vector]:
+def _screen_sparse(matrix: Matrix) -> list[Vector]:
+    """About 0. Where that is not the usual value, the column is marked for a closer look."""
     (rows, width), columns, values = matrix.shape, matrix.indices, matrix.data
-    zeros = rows - np.bincount(columns, minlength=width)
-    low, high = np.where(zeros > 0, 0.0, np.nan), np.where(zeros > 0, 0.0, np.nan)
+    observed = rows - np.bincount(columns, np.isnan(values), width)
+    low = np.where(np.bincount(columns, minlength=width) < rows, 0.0, np.nan)
+    high = low.copy()
     np.fmin.at(low, columns, values)
     np.fmax.at(high, columns, values)
-    lows, highs = (
-        np.bincount(columns, values == end[columns], width) + zeros * (end == 0)
-        for end in (low, high)
-    )
-    return [
-        low,
-        high,
-        lows,
-        highs,
-        rows - np.bincount(columns, np.isnan(values), width) - lows - highs,
-    ]
+    unusual = np.bincount(columns, np.abs(values) > 0, width)
+    squares = np.bincount(columns, np.nan_to_num(values) ** 2, width)
+    counts = np.array([observed, unusual * (2 * unusual < observed), squares], float)
+    return [*counts, np.fmax(high, -low), low, high]

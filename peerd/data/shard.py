@@ -1,5 +1,6 @@
 """One peer's rows, between reading them and agreeing on their layout."""
 
+import functools
 import hashlib
 import itertools
 from collections.abc import Callable
@@ -11,7 +12,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.data.census import Cell, smallest_cell
+from peerd.data.census import Census
 from peerd.data.checks import labelled
 from peerd.data.description import Description, Extent
 from peerd.data.gaps import Dropped, Names, gaps, weighty
@@ -62,39 +63,41 @@ class Shard:
     name: str
     _batch: Batch | None = field(repr=False)
     _columns: Header | Indexing | None = field(repr=False)
-    _names: Names = field(repr=False)
+    names: Names = field(repr=False)
     _left_out: Dropped = field(repr=False)
     _spelling: Spelling = field(repr=False)
     notices: list[Notice]  # `matrix` may add to them
     _roles: Roles = field(repr=False)
     rows: int = field(init=False)
+    weightless: int = field(init=False, default=0)  # rows that `drop_weightless` took out
     rows_dropped: int = field(init=False)  # for a missing value
     # By column, where not zero: the dropped rows that lack its value, and the kept ones that do.
     dropped: dict[str, int] = field(init=False)
     filled: dict[str, int] = field(init=False)
 
     def __post_init__(self) -> None:
-        self.rows = len(self._held())
+        self.rows = len(self.batch)
         self.rows_dropped, self.dropped = self._left_out.total(), self._left_out.counts()
-        self.filled = {name: len(rows) for name, rows in gaps(self._held(), self._names).items()}
+        self.filled = {name: len(rows) for name, rows in gaps(self.batch, self.names).items()}
 
     @property
     def warnings(self) -> list[str]:
         return [notice.text for notice in self.notices]
 
-    def _held(self) -> Batch:
+    @property
+    def batch(self) -> Batch:
         if self._batch is None:
             raise RuntimeError("this shard has already given its rows to matrix()")
         return self._batch
 
     def _labelled(self) -> list[Coded]:
-        return [column for _, column in labelled(self._held(), self._names)]
+        return [column for _, column in labelled(self.batch, self.names)]
 
     def check_target(self, outside: Callable[[Vector], tuple[Any, str] | None]) -> None:
         """Refuse the targets that `outside` names, and roles that are out of their range."""
-        batch = self._held()
+        batch = self.batch
         if isinstance(batch.target, np.ndarray) and (found := outside(batch.target)):
-            refuse(batch, self.name, self._names.target, batch.target, *found)
+            refuse(batch, self.name, self.names.target, batch.target, *found)
         self.role_values()
 
     def doubt_frequencies(self) -> None:
@@ -109,35 +112,21 @@ class Shard:
 
     def drop_weightless(self) -> None:
         """A row of weight 0 is absent: it has no level, no class and no gap to tell of."""
-        batch = self._held()
+        batch = self.batch
         if (kept := weighty(batch, self._roles.weights)) is not batch:
-            self._batch = kept
+            self._batch, self.weightless = kept, len(batch) - len(kept)
             self.__post_init__()
 
-    def columns_used(self) -> list[str] | None:
-        """None where they have no names."""
-        if not isinstance(self._columns, Header):
-            return None
-        target = [self._names.target] * self._names.has_target
-        return [*self._columns.order, *target, *self._roles.names()]
-
-    def _counted(self) -> Batch:
-        batch, weights = self._held(), self.role_values().weights
-        return batch if weights is None or weights.all() else batch[weights > 0]
-
-    def counted_rows(self) -> int:
-        """Those whose weight is above 0."""
-        return len(self._counted())
-
-    def smallest_cell(self) -> Cell | None:
-        return smallest_cell(self._counted(), self._names)
+    @functools.cached_property
+    def census(self) -> Census:
+        return Census(self.batch, self.names)
 
     def role_values(self) -> RoleValues:
-        return role_values(self._held(), self._roles, self.name)
+        return role_values(self.batch, self._roles, self.name)
 
     def fingerprint(self) -> str:
         """A digest that changes when the values or the names do."""
-        batch = self._held()
+        batch = self.batch
         numbers, coded = batch.numbers, []
         for column, kept in zip(self._labelled(), map(set, self._spelling.twins), strict=True):
             as_given = column is batch.target and self._spelling.given == "text"
@@ -183,14 +172,14 @@ class Shard:
             owners = np.zeros(self.rows, np.intp) if strata is None else strata % count
             left_out = Dropped() if index else self._left_out
             notices = [] if index else list(self.notices)
-            batch = self._held()[owners == index]
+            batch = self.batch[owners == index]
             return replace(self, _batch=batch, _left_out=left_out, notices=notices)
         if self.rows < count:
             raise InputError(
                 f"{self.name} has {self.rows} rows, too few to split among {count} peers"
             )
         start, end = index * self.rows // count, (index + 1) * self.rows // count
-        batch, numbers = self._held()[start:end], self._held().row_numbers
+        batch, numbers = self.batch[start:end], self.batch.row_numbers
         # A dropped row belongs to the part of the kept row before it.
         span = (numbers[start] if start else 0, numbers[end] if end < self.rows else np.inf)
         target = batch.target.copy() if isinstance(batch.target, np.ndarray) else batch.target
@@ -202,7 +191,7 @@ class Shard:
         )
 
     def describe(self, peer_id: int) -> Description:
-        batch, columns = self._held(), self._columns
+        batch, columns = self.batch, self._columns
         labels = [
             Labels(
                 tuple(column.levels + ([MISSING_LEVEL] if column.codes.min(initial=0) < 0 else [])),
@@ -232,9 +221,10 @@ class Shard:
 
         NaN in X is a number to be filled in. y holds values, or indices into `schema.classes`.
         """
-        batch, columns = self._held(), self._columns
+        batch, columns = self.batch, self._columns
         self._doubt_labels(schema)
         self._batch = None
+        vars(self).pop("census", None)  # which holds the rows too
         numbers = batch.numbers
         if isinstance(columns, Header):
             numbers = lay_out(batch, columns.numeric, columns.categorical, schema)
@@ -247,8 +237,8 @@ class Shard:
 
     def _doubt_labels(self, schema: Schema) -> None:
         known = {column_key(column.name): column.levels for column in schema.columns or ()}
-        for name, column in labelled(self._held(), self._names):
-            is_target = column is self._held().target
+        for name, column in labelled(self.batch, self.names):
+            is_target = column is self.batch.target
             levels = schema.labels() if is_target else known[column_key(name)] or ()
             found = itertools.islice(doubts(column, levels, twins(levels)), _MAX_DOUBTS)
             self.notices += [

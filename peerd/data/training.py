@@ -1,6 +1,6 @@
 """Reading a whole table as a peer's shard."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -13,28 +13,51 @@ from numpy.typing import ArrayLike
 from peerd.data import checks
 from peerd.data.columns import Columns, select, usable_rows
 from peerd.data.gaps import Dropped, Names, is_weightless, weighty
+from peerd.data.header import header_is_data
 from peerd.data.labels import Given
 from peerd.data.roles import NO_ROLES, Beside, Roles, with_roles
 from peerd.data.shard import Header, Indexing, Shard, Spelling
 from peerd.data.totals import Totals
-from peerd.errors import InputError
+from peerd.errors import InputError, PublicError
 from peerd.notices import Notice
 from peerd.readers.arrays import ArraySource, frame_names, load_arrays
 from peerd.readers.batch import Batch, Coded, Matrix, Selection, Source, ahead, join
 from peerd.readers.formats import open_source
 from peerd.readers.labels import column_key, listing, twins
 from peerd.readers.libsvm import LibsvmSource
-from peerd.readers.options import FileOptions, Missing, TableOptions
+from peerd.readers.options import FileOptions, Missing, TableOptions, setting
+
+# Is shown the names of the columns in use, or None if they have none, before any cell is read.
+Permit = Callable[[Sequence[str] | None], object]
 
 
 def read_shard(
-    path: Path, table: TableOptions, file: FileOptions, *, classify: bool, roles: Roles = NO_ROLES
+    path: Path,
+    table: TableOptions,
+    file: FileOptions,
+    *,
+    classify: bool,
+    roles: Roles = NO_ROLES,
+    permit: Permit = id,
 ) -> Shard:
     """Read a file in any of the formats, whose target has classes if `classify`."""
     expected = [table.target, *(table.features or ()), *table.categorical, *roles.names()]
     source = open_source(path, file, [name for name in expected if name])
     beside = load_arrays(path, roles.names()) if isinstance(source, ArraySource) else {}
-    return _collect(source, table, classify, file.case_sensitive, roles, beside)
+    is_data = header_is_data(source, file)
+    try:
+        if is_data and table.features is None:
+            select(source, table, classify)  # whose errors say more
+            raise InputError(
+                f"{source.name}: its header, {listing(source.columns or [])}, looks like a row of "
+                f"data, which must not leave as column names. Correct {setting('header_row', 1)}, "
+                "which is 0 if there is no header. If these are the names, list them in `features`"
+            )
+        return _collect(source, table, classify, file.case_sensitive, roles, beside, permit)
+    except InputError as error:
+        if (is_data or (file.header_row or 0) > 1) and not isinstance(error, PublicError):
+            error.shared = f"{path} cannot be read with this header"  # the names may be cells
+        raise
 
 
 def shard_from_arrays(
@@ -47,6 +70,7 @@ def shard_from_arrays(
     missing: Missing = "error",
     table: TableOptions | None = None,
     roles: Roles = NO_ROLES,
+    permit: Permit = id,
 ) -> Shard:
     """A shard with a copy of X, which is dense, sparse or a data frame.
 
@@ -70,18 +94,18 @@ def shard_from_arrays(
         from peerd.readers.frames import FrameSource
 
         source = FrameSource(X, y)
-    shard = _collect(source, table, classify, True, roles, beside or {}, in_memory=True)
+    shard = _collect(source, table, classify, True, roles, beside or {}, permit, in_memory=True)
     shard.notices += [Notice(text, "unused") for text in warnings]
     return shard
 
 
 def shard_from_frame(
-    frame: Any, table: TableOptions, *, classify: bool, roles: Roles = NO_ROLES
+    frame: Any, table: TableOptions, *, classify: bool, roles: Roles = NO_ROLES, permit: Permit = id
 ) -> Shard:
     """A shard from a pandas, Polars or Arrow data frame that holds its target, as a file does."""
     from peerd.readers.frames import FrameSource
 
-    return _collect(FrameSource(frame), table, classify, True, roles, {}, in_memory=True)
+    return _collect(FrameSource(frame), table, classify, True, roles, {}, permit, in_memory=True)
 
 
 def _applicable(table: TableOptions, names: Sequence[str] | None) -> tuple[TableOptions, list[str]]:
@@ -112,11 +136,14 @@ def _collect(
     case_sensitive: bool | None,
     roles: Roles,
     beside: Beside,
+    permit: Permit,
     in_memory: bool = False,
 ) -> Shard:
     aside = (*table.drop, *(roles.names() if source.columns else ()))
     selection = select(source, msgspec.structs.replace(table, drop=aside), classify)
     called = _names(source, selection)
+    used = [*(called.numeric or ()), *called.categorical, *[called.target] * called.has_target]
+    permit(None if source.columns is None else [*used, *roles.names()])
     dropped, totals = Dropped(), Totals()
 
     def usable_batches() -> Iterator[Batch]:

@@ -178,6 +178,7 @@ class Family(ABC):
     uses_t = False  # for classical tests and intervals
     has_intercept = True
     needs_events = False
+    multiplies_rows = False  # whether a row counts in proportion to exp(offset)
     ratio: str | None = None  # what the exponential of a coefficient is called
     takes: Sequence[str] = ("weights", "offset", "site_effects")  # of these keys of [problem]
     needs: Sequence[str] = ()
@@ -202,6 +203,10 @@ class Family(ABC):
 
     def events(self, response: Response) -> NDArray[Any] | None:
         """Each row's number of events, for a family that `needs_events`."""
+        return None
+
+    def at_risk(self, response: Response) -> NDArray[np.bool_] | None:
+        """For a family with risk sets: the rows that share one with another row."""
         return None
 
     def baseline(self, target_mean: float) -> float:

@@ -146,6 +146,7 @@ class _Concordance:
 
 class Cox(Family):
     separates, needs_events, has_intercept = True, True, False
+    multiplies_rows = True
     ratio = "hazard ratio"
     takes, needs = ("weights", "offset", "event", "strata"), ("event",)
 
@@ -157,6 +158,14 @@ class Cox(Family):
 
     def events(self, response: Response) -> NDArray[Any] | None:
         return response.event
+
+    def at_risk(self, response: Response) -> NDArray[np.bool_]:
+        time, event, strata = without_rounding(response.target), response.event, response.strata
+        assert strata is not None
+        first = np.full(strata.max(initial=0) + 1, np.inf)
+        np.minimum.at(first, strata[event], time[event])
+        rows = time >= first[strata]
+        return np.asarray(rows & (np.bincount(strata, rows)[strata] > 1))
 
     def measures(self, totals: Totals) -> Measures:
         loss, events, right, pairs = totals.sums

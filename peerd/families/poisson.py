@@ -34,7 +34,7 @@ class _Poisson(RowLoss):
 
 
 class Poisson(LogLink):
-    separates = needs_events = True
+    separates = needs_events = multiplies_rows = True
     ratio = "rate ratio"
 
     def loss(self, response: Response) -> Loss:

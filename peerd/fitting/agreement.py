@@ -18,6 +18,7 @@ from peerd.fitting.rows import SiteRows
 from peerd.fitting.terms import Packed, Terms, pack, unpack
 from peerd.objectives.moments import Moments
 from peerd.objectives.scaling import choose_scaling
+from peerd.vectors import to_bytes
 
 # A column's moments are as large as 40 codes, but slices pay only when a tree takes many packets.
 _CODES_A_COLUMN = 8
@@ -29,11 +30,12 @@ async def agree_on_terms(
     problem: ProblemConfig, schema: Schema, sites: Sequence[int], own: SiteRows, group: Group
 ) -> Terms:
     family = FAMILIES[problem.model]
-    pooled, (entries, shifts, events, count) = await (
+    pooled, (entries, shifts, events, *profile) = await (
         _pool(own, group)
         if group.masks is None
         else _pool_masked(own, group, problem.missing == "mean")
     )
+    count = profile[0]
     if not (np.isfinite(pooled.scatter).all() and np.isfinite(pooled.mean).all()):
         at = int(np.argmin(np.isfinite(pooled.scatter)))
         column = schema.feature_names()[at] if at < schema.width else "the target"
@@ -75,7 +77,9 @@ async def agree_on_terms(
         schema, scaling, pooled, held, entries, sites, searching=bool(problem.searched)
     )
     counted = None if problem.weight_kind == "frequency" else count
-    return msgspec.structs.replace(terms, gain=gain, count=counted)
+    return msgspec.structs.replace(
+        terms, gain=gain, count=counted, profile=to_bytes(np.array(profile))
+    )
 
 
 async def _pool_logs(own: float, group: Group) -> float:
@@ -106,7 +110,8 @@ async def _pool(own: SiteRows, group: Group) -> tuple[Moments, list[float]]:
         at = slice(span.start // _CODES_A_COLUMN, span.stop // _CODES_A_COLUMN)
         return pack(Moments(*(moment[at] for moment in own.moments))), totals
 
-    totals, size = own.totals().tolist(), _CODES_A_COLUMN * own.moments.mean.size
+    totals = [*own.totals().tolist(), *own.profile.pack().tolist()]
+    size = _CODES_A_COLUMN * own.moments.mean.size
     parts = await fold_slices(group, size, share, merged, tuple[Packed, list[float]])
     moments = zip(*(unpack(packed) for packed, _ in parts), strict=True)
     return Moments(*map(np.concatenate, moments)), parts[0][1]
@@ -117,12 +122,13 @@ async def _pool_masked(own: SiteRows, group: Group, has_gaps: bool) -> tuple[Mom
     present, mean, scatter = own.moments
     with np.errstate(all="ignore"):
         weights = present if has_gaps else present[-1:]
-        shares = np.concatenate([present * mean, scatter + present * mean**2, weights])
+        profile = own.profile.pack()
+        shares = np.concatenate([profile, present * mean, scatter + present * mean**2, weights])
         totals, summed = await group.pool_each(own.totals().tolist(), shares)
-        sums, squares, counts = np.split(summed, [mean.size, 2 * mean.size])
+        profile, sums, squares, counts = np.split(summed, profile.size + mean.size * np.arange(3))
         counts = counts * np.ones(mean.size)
         centre = np.where(counts > 0, sums / counts, 0.0)
         about = squares - sums * centre
         if not (np.isfinite(about) & (about >= _CANCELLED * squares)).all():
             _, about = await group.pool_each([], scatter + present * (mean - centre) ** 2)
-    return Moments(counts, centre, about), list(totals)
+    return Moments(counts, centre, about), [*totals, *profile.tolist()]

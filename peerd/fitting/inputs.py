@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from peerd.config import Config
-from peerd.data import Shard, read_shard, shard_from_arrays, shard_from_frame
+from peerd.data import FileOptions, Shard, read_shard, shard_from_arrays, shard_from_frame
 from peerd.data.handover import own_part
 from peerd.errors import InputError
 from peerd.families import FAMILIES
@@ -19,6 +19,7 @@ from peerd.fitting.relay import RelaySource
 from peerd.fitting.source import ObjectiveSource, Source
 from peerd.fitting.table import TableSource
 from peerd.log import Logger
+from peerd.notices import Notice
 from peerd.objectives import Objective, check_dimension
 from peerd.objectives.guarded import Guarded, blaming
 from peerd.objectives.quadratic import Quadratic
@@ -33,7 +34,7 @@ def build_source(
 
     With `split`, the peer takes only its share of the file's rows; see `own_part` for the pipes.
     """
-    problem, guards = config.problem, Guards(peer, config.policy)
+    problem, guards = config.problem, Guards.of(config, peer)
 
     def guarded(
         kind: Literal["quadratic", "custom"], make: Callable[[], tuple[Objective, str]]
@@ -41,12 +42,13 @@ def build_source(
         def checked() -> tuple[Objective, str]:
             guards.check_code("problem.model", problem.model)
             guards.check_objective()
+            guards.check_sites(len(config.sites))
             return make()
 
         return ObjectiveSource(kind, checked)
 
     if config.peer(peer).relay:
-        if data is not None or config.peer(peer).data is not None:
+        if data is not None or config.peer(peer).data is not None or config.policy.data:
             raise InputError(
                 f"peer {peer} is a relay, which holds no data, and yet is given some. Remove its "
                 "`data` or --data, or else `relay = true`"
@@ -73,13 +75,19 @@ def build_source(
         return guarded("quadratic", lambda: _quadratic(path, data, peer))
 
     def read() -> Shard:
-        classify = FAMILIES[problem.model].classifies
+        common: dict[str, Any] = {"roles": problem.roles, "permit": guards.check_names}
+        common["classify"] = FAMILIES[problem.model].classifies
+        guards.check_sites(len(config.sites))
         if is_frame:
-            return shard_from_frame(data, problem, classify=classify, roles=problem.roles)
+            return shard_from_frame(data, problem, **common)
         if path is None:
-            return shard_from_arrays(*data, classify=classify, table=problem, roles=problem.roles)
-        options = config.file_options(peer)
-        return read_shard(path, problem, options, classify=classify, roles=problem.roles)
+            return shard_from_arrays(*data, table=problem, **common)
+        guards.check_settings(problem, has_target=path.suffix != ".npz")
+        shard = read_shard(path, problem, options := config.file_options(peer), **common)
+        if config.shared_file_options(peer) not in (options, FileOptions()):
+            text = f"the file settings of {config.path} give way to those of {config.policy_path}"
+            shard.notices.append(Notice(text, "settings"))
+        return shard
 
     def read_part() -> Shard:
         own, pipes[:] = list(pipes), []  # they are closed afterwards

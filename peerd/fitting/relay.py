@@ -33,7 +33,7 @@ class Nothing:
 class RelaySource(Source):
     """Where the sites have tables, it has one with no rows."""
 
-    fingerprint = None
+    fingerprint, adds = None, False
 
     def __init__(self, peer: int, sites: Sequence[int], problem: ProblemConfig) -> None:
         self._kind = "quadratic" if problem.model == "quadratic" else "custom"

@@ -9,6 +9,7 @@ import numpy as np
 from peerd.data import Matrix, Schema, Shard
 from peerd.data.roles import RoleValues
 from peerd.families import Family, Response
+from peerd.fitting.profile import profile_of
 from peerd.objectives.moments import Moments, column_moments
 from peerd.vectors import Vector
 
@@ -20,13 +21,26 @@ class SiteRows:
     """
 
     def __init__(
-        self, shard: Shard | None, schema: Schema, family: Family, peer: int, sites: Sequence[int]
+        self,
+        shard: Shard | None,
+        schema: Schema,
+        family: Family,
+        peer: int,
+        sites: Sequence[int],
+        names: Sequence[str],
     ) -> None:
+        """`names` are those of the roles that are compared between sites."""
         classes = len(schema.classes or ())
         target: Any = np.empty(0, np.intp if classes else np.float64)
         matrix, roles = np.empty((0, schema.width)), RoleValues(event=np.empty(0, bool))
+        self.roles = {name: np.empty(0) for name in names}  # as numbers
         if shard is not None:
             roles = shard.role_values()
+            given = {name: shard.batch.roles[name] for name in names}
+            self.roles = {
+                n: v if isinstance(v, np.ndarray) else np.asarray(roles.event, float)
+                for n, v in given.items()
+            }
             matrix, target = shard.matrix(schema)
         shift = 0.0 if roles.shift is None else roles.shift
         self.matrix = _with_sites(matrix, peer, sites)
@@ -38,6 +52,7 @@ class SiteRows:
             both = [
                 column_moments(m, self._response.weights) for m in (self.matrix, values[:, None])
             ]
+            self.profile = profile_of(schema, matrix, target, self.roles)
         self.moments = Moments(*map(np.concatenate, zip(*both, strict=True)))
 
     @property
@@ -60,11 +75,11 @@ class SiteRows:
         return float(top + np.log(np.exp(logs - top).sum())) if len(logs) else -np.inf
 
     def totals(self) -> Vector:
-        """The stored entries, the shifts, the events, and the rows whatever their weight."""
+        """The stored entries, the shifts, and the events."""
         own, events = self._response, self._family.events(self._response)
         weights = np.ones(len(own.target)) if own.weights is None else own.weights
         happened = 0.0 if events is None else weights @ events
-        return np.array([self.matrix.size, np.sum(weights * own.shift), happened, len(weights)])
+        return np.array([self.matrix.size, np.sum(weights * own.shift), happened])
 
 
 def _with_sites(matrix: Matrix, peer: int, sites: Sequence[int]) -> Matrix:

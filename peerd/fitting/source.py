@@ -18,6 +18,7 @@ from peerd.fitting.terms import Terms
 from peerd.fitting.usage import Usage
 from peerd.inference.findings import Findings
 from peerd.model import Model
+from peerd.notices import Notice
 from peerd.objectives import Objective
 from peerd.objectives.linear import Linear
 from peerd.readers.labels import listing
@@ -32,7 +33,13 @@ class Source(ABC):
     description: Description | None = None
     rows: int | None = None
     usage: Usage | None = None
-    warnings: Sequence[str] = ()  # from reading
+    notices: Sequence[Notice] = ()  # from reading
+    digest: bytes | None = None  # of a table's rows, to find a site that has the same
+    adds = True  # whether the fit's sums have anything from here
+
+    @property
+    def warnings(self) -> list[str]:
+        return [notice.text for notice in self.notices]
 
     @abstractmethod
     def load(self) -> None:

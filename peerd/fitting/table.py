@@ -1,5 +1,6 @@
 """A table's rows as an objective, and the solution as a model."""
 
+import hashlib
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,12 +13,16 @@ from peerd.algorithm.run import Compute, Progress
 from peerd.collectives.group import Group
 from peerd.config import ProblemConfig
 from peerd.data import Description, Schema, Shard, settle
+from peerd.data.content import content_digest
 from peerd.data.declared import with_declared
+from peerd.data.gap_codes import gap_codes
 from peerd.families import FAMILIES
 from peerd.families.log_link import ratios
 from peerd.fitting.agreement import agree_on_terms
-from peerd.fitting.comparison import compare_classes, compare_columns
+from peerd.fitting.comparison import Comparer
+from peerd.fitting.exposure import Exposure
 from peerd.fitting.guards import Guards
+from peerd.fitting.remarks import remarks_on
 from peerd.fitting.rows import SiteRows
 from peerd.fitting.source import Source
 from peerd.fitting.terms import Terms, unpack
@@ -25,14 +30,14 @@ from peerd.fitting.usage import Usage
 from peerd.inference.findings import Findings, Study
 from peerd.inference.survey import Survey
 from peerd.model import Model
-from peerd.notices import Notice
+from peerd.notices import Notice, Remark
 from peerd.objectives import check_dimension
 from peerd.objectives.design import Design
 from peerd.objectives.linear import Linear
 from peerd.objectives.moments import Moments
 from peerd.objectives.scaling import is_constant
 from peerd.prediction import Extras
-from peerd.readers.labels import listing
+from peerd.readers.labels import column_key, listing, quote
 from peerd.summary import Curve, Statistics
 from peerd.vectors import Vector, from_bytes, from_triangle
 
@@ -70,7 +75,7 @@ class TableSource(Source):
         self._guards, self._counted = guards, 0
         self._shard: Shard | None = None
         self._rows: SiteRows | None = None
-        self._reviewed: list[str] | None = None
+        self._reviewed: list[Notice] | None = None
         self._objective: Linear | None = None
 
     def load(self) -> None:
@@ -79,13 +84,8 @@ class TableSource(Source):
             fingerprint = shard.fingerprint()[:16]
             shard.drop_weightless()
             shard.check_target(self._family.outside)
-            if self.problem.weight_kind == "frequency":
-                shard.doubt_frequencies()
+            self._inspect(shard)
             problem, own = self.problem, shard.describe(self._peer)
-            if self._guards is not None:
-                advice = self._guards.check_shard(shard)
-                shard.notices += [Notice(text, "privacy") for text in advice if self._is_site]
-                self._counted = shard.counted_rows()
             fills = problem.missing == "mean"
             self.description = with_declared(own, problem.levels, problem.classes, fills=fills)
             # Pooling can only add columns, so this much is known before any name leaves.
@@ -96,7 +96,24 @@ class TableSource(Source):
             )
             self.fingerprint, self.rows, self._shard = fingerprint, shard.rows, shard
             self.usage = Usage(shard.rows, shard.rows_dropped, shard.dropped, shard.filled)
-            self.warnings = shard.warnings
+            self.notices = list(shard.notices)
+
+    def _inspect(self, shard: Shard) -> None:
+        """All that this site's rows show by themselves."""
+        if self.problem.weight_kind == "frequency":
+            shard.doubt_frequencies()
+        for name, code in gap_codes(shard.census):
+            text = (
+                f"peer {self._peer}'s column {quote(name)} has the value {code:g}, far from its "
+                "others. If it marks a missing value, empty those cells"
+            )
+            shard.notices.append(Notice(text, "gap_code", name))
+        exposure = Exposure(self._peer, shard, self.problem)
+        self._counted, self.adds = shard.rows, exposure.informative > 0
+        if self._guards is not None and self._is_site:
+            shard.notices += self._guards.check_rows(exposure)
+            unlike_any = hashlib.sha256(b"site %d" % self._peer).digest()
+            self.digest = content_digest(shard.batch, shard.names) or unlike_any
 
     def table(self, terms: Terms | None) -> "TableSource":
         return self
@@ -114,11 +131,21 @@ class TableSource(Source):
 
     def review(self, terms: Terms | None) -> list[str]:
         assert terms is not None
+        found = [notice.text for notice in self._notices(terms)]
+        if self.problem.reference and self.problem.is_penalised:
+            found.append("`reference` has no effect on a penalised fit; set l2 = 0 to use it")
+        return found
+
+    def remarks(self, terms: Terms) -> list[Remark]:
+        names = [column.name for column in terms.schema.columns or ()]
+        names = names or terms.schema.feature_names() * bool(self._notices(terms))
+        in_use = [*names, self.problem.target or "y", *self.problem.roles.names()]
+        return remarks_on(self._peer, self._notices(terms), in_use)
+
+    def _notices(self, terms: Terms) -> list[Notice]:
         if self._reviewed is None:
             schema, own = terms.schema, self._lay_out(terms.schema)
-            found = self._shard.warnings if self._shard else []  # laying out adds to the readers'
-            if self._is_site and self._family.classifies and len(own.target):
-                found += compare_classes(self._peer, schema, own.target)
+            found = list(self._shard.notices) if self._shard else []  # laying out adds to them
             if terms.moments is not None:
                 columns = np.append(np.arange(schema.width), -1)
                 ours, pooled = (
@@ -127,10 +154,11 @@ class TableSource(Source):
                 )
                 found += _nearly_constant(terms, ours, pooled)
                 if self._is_site and len(own.target):
-                    values = None if self._family.classifies else own.target
-                    found += compare_columns(self._peer, schema, own.matrix, values, ours, pooled)
-            if self.problem.reference and self.problem.is_penalised:
-                found.append("`reference` has no effect on a penalised fit; set l2 = 0 to use it")
+                    comparer = Comparer(self._peer, schema, own, self.problem.target or "y")
+                    total = None if terms.profile is None else from_bytes(terms.profile)
+                    coded = {column_key(n.column or "") for n in found if n.kind == "gap_code"}
+                    compared = comparer.notices(ours, pooled, total)
+                    found += [n for n in compared if column_key(n.column or "") not in coded]
             self._reviewed = found
         return self._reviewed
 
@@ -144,6 +172,7 @@ class TableSource(Source):
                 terms.gain,
                 every_class=bool(self.problem.l1),
                 repeats=self.problem.weight_kind == "frequency",
+                least=(self._guards and self._guards.policy.min_count) or 1,
             )
             loss = self._family.loss(response)
             share = float(own.moments.present[-1]) * terms.gain / scaling.rows
@@ -254,17 +283,29 @@ class TableSource(Source):
     def _lay_out(self, schema: Schema) -> SiteRows:
         self._check_size(schema.width, len(schema.classes or ()))
         if self._rows is None:
-            self._rows = SiteRows(self._shard, schema, self._family, self._peer, self._effects)
+            shard, roles = self._shard, self.problem.roles
+            if (
+                shard
+                and self._guards
+                and self._is_site
+                and self.problem.searched
+                and schema.classes
+            ):
+                # The agreed order of the classes may deal other folds than the site's own did.
+                self._guards.check_rows(Exposure(self._peer, shard, self.problem, schema.labels()))
+            names = [name for name in roles.names() if name not in roles.strata]
+            self._rows = SiteRows(shard, schema, self._family, self._peer, self._effects, names)
         return self._rows
 
 
-def _nearly_constant(terms: Terms, own: Moments, pooled: Moments) -> list[str]:
+def _nearly_constant(terms: Terms, own: Moments, pooled: Moments) -> list[Notice]:
     mean, scatter = pooled.mean[:-1], pooled.scatter[:-1]
     varies = own.scatter[:-1] > 0  # the pooled scatter may be a masked sum's rounding
     if not len(at := np.flatnonzero(varies & is_constant(terms.observations, mean, scatter))):
         return []
     names = terms.schema.feature_names()
-    return [
+    text = (
         f"the values of {listing([names[index] for index in at])} differ only in their last "
         "digits, so they count as constant and get the coefficient 0"
-    ]
+    )
+    return [Notice(text, "last_digits", names[at[0]])]

@@ -34,6 +34,11 @@ class Findings(msgspec.Struct, frozen=True):
     is_short: bool = False  # the optimum is more than a standard error away
 
 
+class _Told(msgspec.Struct, array_like=True):
+    findings: Findings
+    beside: bytes
+
+
 @dataclass(frozen=True)
 class Study:
     """A fit that has ended at `x`. Without a `survey`, its Hessian is not looked at."""
@@ -50,16 +55,24 @@ class Study:
     def _weight(self) -> float:
         return self.objective.scaling.rows
 
-    async def conclude(self, group: Group, compute: Compute) -> Findings:
+    async def conclude(
+        self, group: Group, compute: Compute, beside: Notes
+    ) -> tuple[Findings, Notes]:
+        """Also the totals of the sums and one vector `beside`, which spares them a round trip."""
         sums, *vectors = await compute(self._own_parts)
 
-        async def finish(totals: Notes) -> Findings:
-            counts, *others = totals.vectors
-            return await compute(lambda: self._analyse(np.append(totals.sums, counts), *others))
+        async def finish(totals: Notes) -> _Told:
+            (counts, *others, last), count = totals.vectors, len(beside.sums)
+            every = np.append(totals.sums[count:], counts)
+            findings = await compute(lambda: self._analyse(every, *others))
+            return _Told(findings, Notes(totals.sums[:count], vectors=[last]).pack())
 
         # The first few differ in their units, and the rest are counts.
-        own = Notes(sums[:_UNLIKE].tolist(), vectors=[sums[_UNLIKE:], *vectors])
-        return await group.conclude(own, finish, Findings, counts=1)
+        vectors = [sums[_UNLIKE:], *vectors, *beside.vectors]
+        own = Notes([*beside.sums, *sums[:_UNLIKE].tolist()], vectors=vectors)
+        told = await group.conclude(own, finish, _Told, counts=1)
+        with group.reading(group.parent):
+            return told.findings, beside.read(memoryview(told.beside))[0]
 
     def _own_parts(self) -> list[Vector]:
         objective, loss, nothing = self.objective, self.objective.loss, np.empty(0)

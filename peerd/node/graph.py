@@ -23,7 +23,7 @@ def build_graph(config: Config, log: Logger, me: int | None = None) -> Graph:
         graph = Graph.connecting(ids, TOPOLOGIES[name](ids), key)
     elif ":" in name:
         if me is not None:
-            Guards(me, config.policy).check_code("network.topology", name)
+            Guards.of(config, me).check_code("network.topology", name)
         factory = load_factory(name, config.folder, key)
         with blaming(f"{key}: {name}, which must return pairs of ids,", InputError, log):
             edges = [(operator.index(a), operator.index(b)) for a, b in factory(list(ids))]

@@ -15,7 +15,7 @@ from peerd.collectives.notes import Notes
 from peerd.config import SolverConfig
 from peerd.data import Description, merge
 from peerd.data.labels import Labels
-from peerd.errors import InputError
+from peerd.errors import InputError, PublicError
 from peerd.node.state import Origin, Snapshot
 from peerd.objectives import Objective
 from peerd.objectives.guarded import Guarded
@@ -33,6 +33,9 @@ class Hello(msgspec.Struct, frozen=True, array_like=True):
     keys: dict[int, bytes]  # each site's public key for this epoch's masks
     # The fingerprints of a checkpoint that was made without keys, or before they were disguised.
     undisguised: dict[int, str]
+    unmasked: list[str]  # the digests of problems for which some sum has gone without masks
+    counts_sites: bool  # some site has `min_sites`
+    contents: dict[int, bytes]  # each site's token for a `Comparison`
 
     def merged(self, other: "Hello") -> "Hello":
         ours, theirs = self.origin.settings, other.origin.settings
@@ -57,6 +60,9 @@ class Hello(msgspec.Struct, frozen=True, array_like=True):
             self.wants_masks or other.wants_masks,
             self.keys | other.keys,
             self.undisguised | other.undisguised,
+            sorted({*self.unmasked, *other.unmasked}),
+            self.counts_sites or other.counts_sites,
+            self.contents | other.contents,
         )
 
 
@@ -124,7 +130,10 @@ async def greet(group: Group, own: Hello, held: Snapshot | None) -> tuple[Hello,
     """Compare settings and columns, and fetch the most advanced replica of this problem."""
 
     def merged(ours: list[Any], theirs: list[Any]) -> list[Any]:
-        return _apart(_together(*ours).merged(_together(*theirs)))
+        try:
+            return _apart(_together(*ours).merged(_together(*theirs)))
+        except InputError as error:  # it quotes only what the greeting tells every peer
+            raise PublicError(str(error), shared=error.shared) from error
 
     if held is not None:
         rank = held.ending is not None, held.iterations, held.rounds, group.me
@@ -150,6 +159,6 @@ async def agree_on_shape(group: Group, own: Shape) -> Shape:
 
 
 def _differ(peer: int, other: int, field: str, *values: object) -> InputError:
-    return InputError(
+    return PublicError(
         f"peer {peer} and peer {other} differ in {field}: {values[0]} against {values[1]}"
     )

@@ -16,6 +16,7 @@ from typing import Literal
 import msgspec
 
 from peerd.algorithm.run import Compute, Progress, Round, Run
+from peerd.collectives.equality import Comparison
 from peerd.collectives.group import Group
 from peerd.collectives.masks import Keyring
 from peerd.collectives.network import Network
@@ -23,6 +24,7 @@ from peerd.collectives.notes import Notes
 from peerd.collectives.standing import NO_PROBLEM
 from peerd.config import Config
 from peerd.errors import InputError, PeerdError, PeerLostError
+from peerd.fitting.guards import Guards
 from peerd.fitting.source import Source
 from peerd.fitting.terms import Terms
 from peerd.log import Logger
@@ -54,6 +56,8 @@ class Peer:
         keyring: Keyring | None = None,
     ) -> None:
         self._keyring, self._wants_masks, self._masked = keyring, config.wants_masks(), False
+        self._guards = Guards.of(config, me)
+        self._unmasked: list[str] = []  # as in `Hello`
         self._token: str | None = None  # what the others are told of this peer's data
         self.me, self.network = me, network
         self.ledger = Ledger(network.bytes_sent)
@@ -95,7 +99,7 @@ class Peer:
                 if doubt is not None and isinstance(failure, PeerLostError):
                     failure.args = (f"{failure}. No stored result can stand in: {doubt}",)
                 await self._abandon("failed", failure.exit_code, str(failure))
-                await self.network.part(failure)
+                await self.network.part(self._guards.outward(failure))
                 raise
             self._log.warning(f"the result is saved here, but maybe not everywhere: {failure}")
         else:
@@ -113,7 +117,9 @@ class Peer:
         if not self._chores:
             await self._load()
         group = await self.network.assemble()
-        hello, snapshot = await self._greet(group)
+        secret = self._keyring.draw_secret() if self._keyring else None
+        comparison = Comparison(self.me, self._source.digest, secret)
+        hello, snapshot = await self._greet(group, comparison.token)
         self._check_origin(hello.origin)
         self._tree = group.tree
         self.network.on_greeted(hello.origin.checksum())
@@ -125,7 +131,12 @@ class Peer:
             await self.network.make_room(lambda: self._source.dimension(hello.description))
             if self.ledger.phase != "solve":
                 self.ledger.enter("solve")
-            self._log.info(self._masks_line(), milestone=True)
+            self._log.info(self._masks_line(group), milestone=True)
+            if group.masks is None:
+                self._unmasked = [hello.origin.digest()]
+            if hello.counts_sites or self._config.policy.min_sites:
+                (adding,) = (await group.pool(Notes([float(self._source.adds)]))).sums
+                self._guards.check_sites(round(adding))
             if snapshot is None:
                 self._log.info(f"all {group.size} peers have met")
                 terms = await self._source.agree(hello.description, group, self._compute)
@@ -136,25 +147,25 @@ class Peer:
                 terms = snapshot.terms
             progress = snapshot.progress() if snapshot else None
             del snapshot  # it holds a replica
-            await self._solve(group, terms, progress, hello.wants_lbfgs)
+            await self._solve(group, terms, progress, hello, comparison)
         await group.pool(Notes())  # everyone has saved the result
 
-    async def _greet(self, group: Group) -> tuple[Hello, Snapshot | None]:
+    async def _greet(self, group: Group, content: bytes | None) -> tuple[Hello, Snapshot | None]:
         key, accept = self._keyring.offer() if self._keyring else (None, None)
-        hello, snapshot = await greet(group, self._hello(key), self._snapshot())
+        hello, snapshot = await greet(group, self._hello(key, content), self._snapshot())
         if snapshot is None and not hello.undisguised.items() <= hello.origin.data.items():
             # A peer with no checkpoint of its own takes up the name that the others know it by.
             if self._origin is None and hello.undisguised.get(self.me) == self._source.fingerprint:
                 self._token = self._source.fingerprint
-            hello, snapshot = await greet(group, self._hello(key), self._snapshot())
+            hello, snapshot = await greet(group, self._hello(key, content), self._snapshot())
         if self._wants_masks or hello.wants_masks:  # our own wish is not left to others to relay
             if accept is None:
                 raise InputError("another peer wants masks, and peers.toml here has no keys")
             group.masks = accept(hello.keys, hello.origin.digest())
-        self._masked = group.masks is not None
+        self._masked = group.masks is not None and hello.origin.digest() not in hello.unmasked
         return hello, snapshot
 
-    def _hello(self, key: bytes | None) -> Hello:
+    def _hello(self, key: bytes | None, content: bytes | None) -> Hello:
         keys = {} if key is None or self._token is None else {self.me: key}
         is_bare = bool(keys) and self._token == self._source.fingerprint
         return Hello(
@@ -166,6 +177,9 @@ class Peer:
             wants_masks=self._wants_masks,
             keys=keys,
             undisguised=self._origin.data if is_bare and self._origin else {},
+            unmasked=self._unmasked,
+            counts_sites=bool(self._config.policy.min_sites),
+            contents={} if content is None else {self.me: content},
         )
 
     async def _load(self) -> None:
@@ -206,7 +220,8 @@ class Peer:
         snapshot = checkpoint.snapshot
         self._origin = Origin(self._settings, snapshot.origin.data)
         self._terms, self.progress = snapshot.terms, snapshot.progress()
-        self.ledger.earlier = checkpoint.account
+        self.ledger.earlier, self._masked = checkpoint.account, snapshot.masked
+        self._unmasked = [] if snapshot.masked else [snapshot.origin.digest()]
         is_other = (snapshot.method, self._config.solver.method) == ("newton", "lbfgs")
         if snapshot.ending is None or is_other or not snapshot.origin.stops_like(self._settings):
             return
@@ -232,21 +247,26 @@ class Peer:
         self._origin = origin
 
     async def _solve(
-        self, group: Group, terms: Terms | None, progress: Progress | None, wants_lbfgs: bool
+        self,
+        group: Group,
+        terms: Terms | None,
+        progress: Progress | None,
+        hello: Hello,
+        comparison: Comparison,
     ) -> None:
         def adopt(run: Run) -> None:
             self._terms, self.progress, self._method = terms, run.progress, run.settings.method
             self.ledger.follow(run)
 
         known = self._config.solver, self._graph, self._source, terms, self._compute, self._log
-        solving = Solving(group, *known, self._warn, adopt, self._record)
-        outcome = await solving.solve(progress, wants_lbfgs)
+        solving = Solving(
+            group, *known, self._warn, adopt, self._record, comparison, hello.contents
+        )
+        outcome = await solving.solve(progress, hello.wants_lbfgs)
         self.ledger.follow(None)
         snapshot = self._snapshot()
         assert snapshot is not None
-        await self._finish(
-            msgspec.structs.replace(snapshot, masked=self._masked, **outcome._asdict())
-        )
+        await self._finish(msgspec.structs.replace(snapshot, **outcome._asdict()))
 
     async def _finish(self, snapshot: Snapshot) -> None:
         if self._result is not None:
@@ -282,7 +302,11 @@ class Peer:
             lambda: self._source.model(snapshot.terms, x, snapshot.findings)
         )
         self._warn(await self._compute(lambda: self._source.review(snapshot.terms)))
-        self._warn(snapshot.warnings)
+        pooled = snapshot.findings.statistics.pooled if snapshot.findings else None
+        sites = {str(remark): remark.site for remark in pooled.warnings} if pooled else {}
+        for text in snapshot.warnings:
+            if sites.get(text) != self.me:  # this site has its own in full
+                self._warn([text], **{"told": True} if text in sites else {})
         self._masked = snapshot.masked
         # Before `auto`, the default was lbfgs.
         self._method = snapshot.method or self._method.replace("auto", "lbfgs")
@@ -322,7 +346,7 @@ class Peer:
     def _snapshot(self) -> Snapshot | None:
         if self._finished is not None or self.progress is None or self._origin is None:
             return self._finished
-        return Snapshot.of(self._origin, self._terms, self.progress)
+        return Snapshot.of(self._origin, self._terms, self.progress, self._masked)
 
     async def _save(self) -> None:
         if (snapshot := self._snapshot()) is not None:
@@ -355,16 +379,18 @@ class Peer:
             except PeerdError as error:
                 self.network.fail(error)
 
-    def _masks_line(self) -> str:
-        if self._masked:
-            return "sums are masked"
+    def _masks_line(self, group: Group) -> str:
+        if group.masks is not None:
+            return "sums are masked" + (
+                "" if self._masked else " from here on; earlier ones were not"
+            )
         return f"sums are not masked: {self._config.why_no_masks() or 'masked = false'}"
 
-    def _warn(self, texts: Sequence[str]) -> None:
+    def _warn(self, texts: Sequence[str], **context: object) -> None:
         for text in texts:
             if text not in self._warnings:
                 self._warnings.append(text)
-                self._log.warning(text)
+                self._log.warning(text, **context)
 
     def _record(self, entry: Round) -> None:
         sent, seconds = self.ledger.so_far()

@@ -22,6 +22,7 @@ class Result:
     masked: bool = False
     warnings: list[str] = field(default_factory=list)
     data: dict[str, Any] | None = None
+    pooled: dict[str, Any] | None = None
     peer: int
     method: str
     iterations: int

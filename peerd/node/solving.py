@@ -1,6 +1,6 @@
 """One epoch's fit, from what the peers have agreed on to what they have found."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,10 +12,12 @@ from peerd.algorithm.loop import descend
 from peerd.algorithm.methods import METHODS, choose_settings, error_bounds, warnings
 from peerd.algorithm.run import FIXED_STEP, Compute, Ending, Progress, Round, Run, Settings
 from peerd.algorithm.whitening import Whitening
+from peerd.collectives.equality import Comparison
 from peerd.collectives.group import Group
 from peerd.config import SolverConfig
 from peerd.errors import InputError, NumericalError
 from peerd.fitting.relay import Nothing
+from peerd.fitting.remarks import Remarks
 from peerd.fitting.search import CrossValidation
 from peerd.fitting.source import Source
 from peerd.fitting.table import TableSource
@@ -58,6 +60,8 @@ class Solving:
     warn: Callable[[Sequence[str]], None]
     adopt: Callable[[Run], None]
     on_round: Callable[[Round], None]
+    comparison: Comparison
+    tokens: Mapping[int, bytes]
 
     async def solve(self, progress: Progress | None, wants_lbfgs: bool) -> Outcome:
         source, terms, table = self.source, self.terms, self.source.table(self.terms)
@@ -122,7 +126,13 @@ class Solving:
         run = await self._descend(objective, settings, progress, whitening)
         is_optimum = run.ending == "converged" or not settings.tolerance
         study = table.study(terms, progress, survey, is_optimum=is_optimum)
-        return run, await study.conclude(self.group, self.compute)
+        source = self.source
+        remarks = Remarks(
+            table.remarks(terms), source.usage, source.adds, self.comparison, self.tokens
+        )
+        findings, totals = await study.conclude(self.group, self.compute, remarks.notes())
+        statistics = await remarks.added_to(findings.statistics, totals, self.group)
+        return run, msgspec.structs.replace(findings, statistics=statistics)
 
     async def _search(
         self, table: TableSource, whole: Linear, settings: Settings, progress: Progress

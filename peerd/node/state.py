@@ -63,13 +63,16 @@ class Snapshot(msgspec.Struct, frozen=True, kw_only=True):
     method: str | None = None  # that ended it; early checkpoints do not say
     findings: Findings | None = None
     warnings: list[str] = []
-    masked: bool = False
+    masked: bool = False  # whether every sum so far was
 
     @classmethod
-    def of(cls, origin: Origin, terms: Terms | None, progress: Progress) -> "Snapshot":
+    def of(
+        cls, origin: Origin, terms: Terms | None, progress: Progress, masked: bool
+    ) -> "Snapshot":
         return cls(
             origin=origin,
             terms=terms,
+            masked=masked,
             **{**vars(progress), "x": progress.x.astype("<f8", copy=False).data.cast("B")},
         )
 

@@ -55,7 +55,23 @@ class FolderStore(Store):
             self.reject(f"it is damaged ({error})")
             return None
         self._unfinished = checkpoint is None or checkpoint.snapshot.ending is None
+        if checkpoint is not None and self._unfinished and self._was_masked(checkpoint):
+            snapshot = msgspec.structs.replace(checkpoint.snapshot, masked=True)
+            return msgspec.structs.replace(checkpoint, snapshot=snapshot)
         return checkpoint
+
+    def _was_masked(self, checkpoint: Checkpoint) -> bool:
+        """Earlier releases say so only in the result.json of the interrupted run."""
+        snapshot, result = checkpoint.snapshot, self._last_result()
+        began_with_keys = checkpoint.fingerprint not in snapshot.origin.data.values()
+        is_this_run = result.get("rounds") == snapshot.rounds and result.get("exit_code") != 0
+        return began_with_keys and is_this_run and result.get("masked") is True
+
+    def _last_result(self) -> dict[str, Any]:
+        try:
+            return dict(json.loads((self._folder / "result.json").read_bytes()))
+        except (OSError, ValueError, TypeError):
+            return {}
 
     def reject(self, reason: str) -> None:
         self._log.warning(f"not using the checkpoint {self._checkpoint}: {reason}")
@@ -109,10 +125,7 @@ class FolderStore(Store):
             file.write(columns_as_csv(result.baseline))
 
     def _protect_earlier_fit(self) -> None:
-        try:
-            if json.loads((self._folder / "result.json").read_bytes())["exit_code"] != 0:
-                return
-        except (OSError, ValueError, KeyError, TypeError):
+        if self._last_result().get("exit_code") != 0:
             return
         own = [self._folder / name for name in ("model.npz", "result.json", "baseline.csv")]
 

@@ -35,7 +35,12 @@ class Summary:
         if not self.network.confirmed:
             message = f"stored result, not confirmed by every peer: {message}"
         result = self.unfinished(snapshot.ending, 0 if done else NumericalError.exit_code, message)
-        return replace(result, model=model, accuracy=accuracy, bounds=snapshot.bounds)
+        pooled = msgspec.json.decode(
+            msgspec.json.encode(model.statistics and model.statistics.pooled)
+        )
+        return replace(
+            result, pooled=pooled, model=model, accuracy=accuracy, bounds=snapshot.bounds
+        )
 
     def unfinished(self, status: Any, exit_code: int, message: str) -> Result:
         account, progress = self.account, self.progress

@@ -101,6 +101,7 @@ class Source(ABC):
     columns: list[str] | None = None  # "" for one that is never read, such as R's row names
     indexes: frozenset[int] = frozenset()  # the columns that are read only if asked for by name
     target_apart = False
+    finds_header = False  # its names are a row like any other
 
     def __init__(self, name: str) -> None:
         self.name = name

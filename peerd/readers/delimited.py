@@ -30,6 +30,8 @@ _COUNTERS = {"t", "x", "n", "time", "day", "week", "month", "year", "period", "v
 
 
 class DelimitedSource(Source):
+    finds_header = True
+
     def __init__(self, path: Path, file: FileOptions, expected: Sequence[str]) -> None:
         super().__init__(str(path))
         self._path = path

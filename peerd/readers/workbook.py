@@ -32,6 +32,8 @@ def _texts(rows: Rows) -> list[list[str]]:
 
 
 class WorkbookSource(Source):
+    finds_header = True
+
     def __init__(self, path: Path, file: FileOptions, expected: Sequence[str]) -> None:
         super().__init__(str(path))
         self._file = file

@@ -29,7 +29,9 @@ def render(run: RunRecord) -> str:
     environment.filters |= {"bytes": human_bytes, "image": _image, "number": _number}
     notices: dict[str, list[int]] = {}
     for outcome in run.outcomes:
-        for text in outcome.warnings:
+        remarks = outcome.pooled.warnings if outcome.pooled else ()
+        in_full = {str(r) for r in remarks if r.site in (other.peer for other in run.outcomes)}
+        for text in (text for text in outcome.warnings if text not in in_full):
             notices.setdefault(text, []).append(outcome.peer)
     summary = run.model.summary() if run.model and run.model.coef is not None else None
     return environment.get_template("page.html").render(

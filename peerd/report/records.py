@@ -14,6 +14,7 @@ from peerd.errors import InputError
 from peerd.fitting.usage import Usage
 from peerd.model import Model
 from peerd.node.result import FORMAT
+from peerd.notices import Pooled
 from peerd.vectors import Vector
 
 T = TypeVar("T")
@@ -60,6 +61,7 @@ class Outcome(msgspec.Struct):
     topology: Topology
     warnings: list[str] = []
     data: Usage | None = None
+    pooled: Pooled | None = None
     masked: bool = False
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from peerd.notices import in_full
 from tests.simulator.swarm import Swarm
 from tests.support import problems
 
@@ -21,7 +22,8 @@ def test_a_column_that_varies_in_its_last_bits_is_constant(model, size):
     coef, intercept = problems.pooled_fit(X, y, model)
     np.testing.assert_allclose(np.ravel(result.model.coef), [*coef.ravel(), 0], rtol=1e-6)
     np.testing.assert_allclose(result.model.intercept, intercept, rtol=1e-6)
-    assert ["'x2' differ only in their last digits" in text for text in result.warnings] == [True]
+    own = in_full(result.warnings, result.pooled)
+    assert ["'x2' differ only in their last digits" in text for text in own] == [True]
 
 
 def test_small_real_variation_far_from_zero_is_kept():

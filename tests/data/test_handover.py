@@ -27,7 +27,7 @@ def split(read, count=3):
 
 
 def facts(shard):
-    return shard.fingerprint(), shard.describe(1), shard.name, shard.dropped, shard.columns_used()
+    return shard.fingerprint(), shard.describe(1), shard.name, shard.dropped, shard.names.target
 
 
 @pytest.mark.parametrize("name", FILES)

@@ -257,5 +257,5 @@ def test_merging_makes_no_rows_and_spreads_no_notes(read, save):
 def test_names_may_be_merged_down_into_the_header(read, save):
     rows = [["age", "Lab", None, "label"], [None, "a", "b"], [50, 1, 2, 0], [60, 3, 5, 1]]
     saved = save(rows, [(0, 0, 1, 0), (0, 1, 0, 2), (0, 3, 1, 3)])
-    assert read(saved, header_row=2, features=("age", "b")).columns_used() == ["age", "b", "label"]
+    assert read(saved, header_row=2, features=("age", "b")).describe(1).names == ("age", "b")
     assert "'age' is not used" in read(saved, header_row=2).warnings[0]

@@ -9,6 +9,7 @@ from sklearn import datasets
 
 import peerd
 from peerd.cli.main import main
+from peerd.notices import in_full
 from tests.simulator.swarm import Swarm
 
 
@@ -38,7 +39,7 @@ def saved(folder, frames):
 
 def warnings_of(shards, **problem):
     run = Swarm(shards, problem, {"max_iterations": 0}).run()
-    return [result.warnings for result in run.outcomes.values()]
+    return [in_full(result.warnings, result.pooled) for result in run.outcomes.values()]
 
 
 PROBLEM = {"target": "y", "categorical": ["sex"], "missing": "mean"}

@@ -11,7 +11,7 @@ from scipy import sparse
 from sklearn.metrics import roc_auc_score
 
 from tests.simulator.swarm import Swarm
-from tests.support.problems import skewed
+from tests.support.problems import about_the_fit, skewed
 
 COVARIANCES = {"classical": "nonrobust", "robust": "HC0"}
 
@@ -103,7 +103,7 @@ def test_reference_levels(reference, held):
     X = pd.get_dummies(frame, columns=["ward", "k"], prefix_sep="=").drop(columns=["y", *gone])
     theirs = sm.Logit(frame["y"], X.astype(float).assign(**{"(intercept)": 1})).fit(disp=False)
     ours = pd.DataFrame(result.model.summary()).set_index("term")
-    assert sorted(ours.index) == sorted(theirs.params.index) and not result.warnings
+    assert sorted(ours.index) == sorted(theirs.params.index) and not about_the_fit(result)
     assert_allclose(ours["estimate"], theirs.params[ours.index], rtol=1e-7)
     assert_allclose(ours["std_error"], theirs.bse[ours.index], rtol=1e-7)
     assert_allclose(result.model.predict_proba(frame)[:, 1], theirs.predict(), rtol=1e-7)
@@ -125,7 +125,7 @@ class TestNist:
             shards = skewed(X, y, np.arange(1, peers) / peers)
             result = Swarm(shards, {"model": "linear"}, keys=keys, last_bits=last_bits).run().result
             assert result.status == "converged" and result.rounds <= 4
-            return result.model.summary(), result.model.statistics.warnings
+            return result.model.summary(), about_the_fit(result.model.statistics)
 
         self.fit = fit
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import peerd
 from tests.simulator.swarm import Swarm
-from tests.support.problems import skewed
+from tests.support.problems import about_the_fit, skewed
 
 BOTH = pytest.mark.parametrize("method", ["newton", "lbfgs"])
 
@@ -46,7 +46,7 @@ def named(result, kind):
 def test_collinear_columns(method, model, extra, concerned):
     X, y = table()
     result, summary, unknown = fit(np.c_[X, extra(X)], y, method, model=model)
-    assert named(result, "collinear") == unknown == concerned and len(result.warnings) == 1
+    assert named(result, "collinear") == unknown == concerned and len(about_the_fit(result)) == 1
     plain = (sm.OLS if model == "linear" else sm.Logit)(y, sm.add_constant(X)).fit(disp=False)
     assert_allclose(summary["estimate"][1], plain.params[1], rtol=1e-4)
     assert_allclose(summary["std_error"][1], plain.bse[1], rtol=1e-4)

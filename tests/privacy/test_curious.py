@@ -97,7 +97,8 @@ def test_all_of_a_sites_partners_together_can_read_it():
 
 # All that a site sends in the clear. docs/security.md lists the same.
 READABLE = {
-    Hello: "peer origin description offers wants_lbfgs wants_masks keys undisguised",
+    Hello: "peer origin description offers wants_lbfgs wants_masks keys undisguised "
+    "unmasked counts_sites contents",
     Origin: "settings data",
     Description: "peer names levels classes not_found array stated_zero stated_one with_zero "
     "without_zero",

@@ -13,6 +13,7 @@ from peerd import InputError
 from peerd.cli.main import main
 from peerd.config import load_config
 from peerd.data import shard_from_arrays
+from peerd.notices import in_full
 from peerd.transport.keys import create_key
 from tests.privacy.test_curious import listening
 from tests.simulator.swarm import Swarm
@@ -80,7 +81,8 @@ def test_the_others_levels_count_among_the_weights_before_any_number_leaves():
 def test_with_no_guard_the_site_is_warned_and_the_run_goes_on(change, cause):
     *others, own = frames()
     run = Swarm([*others, change(own)], PROBLEM, privacy={"masked": "auto"}).run()
-    warned = [[w for w in r.warnings if "usual privacy guards" in w] for r in run.outcomes.values()]
+    own = [in_full(result.warnings, result.pooled) for result in run.outcomes.values()]
+    warned = [[w for w in warnings if "usual privacy guards" in w] for warnings in own]
     assert run.result.status == "converged" and warned[:2] == [[], []] and cause in warned[2][0]
 
 
@@ -93,7 +95,10 @@ def test_the_smallest_cell_by_counting(layout, seed):
     )
     shard = shard_from_arrays(layout(X), rng.normal(size=90), classify=False, missing="mean")
     counts = [np.unique(column[~np.isnan(column)], return_counts=True)[1] for column in X.T]
-    assert shard.smallest_cell().rows == min(c.min() for c in counts if len(c) == 2)
+    for least in (10, 15, 20):
+        right = [f"x{at}" for at, own in enumerate(counts) if own.sum() - own.max() < least]
+        found = [column for column, cause in shard.census.too_few(least) if "only" in cause]
+        assert found == right
 
 
 def test_declared_labels_are_all_that_a_site_tells():
@@ -139,7 +144,7 @@ def test_a_guard_is_never_skipped_for_want_of_rows():
 def test_a_checkpoint_outlives_the_coming_of_keys():
     first = Swarm(frames(), PROBLEM, {"max_iterations": 2}).run()
     second = Swarm(frames(), PROBLEM, keys=True, disks=first.disks).run()
-    assert second.result.masked and second.rounds[1][0].round == first.result.rounds + 1
+    assert not second.result.masked and second.rounds[1][0].round == first.result.rounds + 1
     second.disks[2].clear()
     third = Swarm(frames(), PROBLEM, keys=True, disks=second.disks).run()
     assert third.result.status == "converged" and third.rounds[1] == []  # nothing is fitted anew

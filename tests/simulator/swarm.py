@@ -98,7 +98,9 @@ class Swarm:
         self.ids = list(range(1, len(self.shards) + 1))
         tables = {"problem": self.problem, "solver": self.solver, "network": self.network}
         # Most tests' shards are tiny, and are not there to be told so.
-        tables["privacy"] = self.privacy or ({"min_count": 1} if self._has_tables() else {})
+        tables["privacy"] = self.privacy or (
+            {"min_count": 1, "min_rows": 0} if self._has_tables() else {}
+        )
         secrets = {i: z85.encode(random.Random(i).randbytes(32)) for i in self.ids}
         public = {i: zmq.curve_public(key) for i, key in secrets.items() if self.keys}
         self._keys = {i: Keys(secrets[i], public) for i in public}

@@ -111,3 +111,8 @@ def pooled_fit(X, y, model="logistic", l2=None, standardize=True):
     estimator.fit(scaler.transform(X), y)
     coef = estimator.coef_ / (scaler.scale_ if standardize else 1)
     return coef, estimator.intercept_ - coef @ scaler.mean_
+
+
+def about_the_fit(result):
+    """Its warnings but those about a site's data, which sorted shards rightly get."""
+    return [text for text in result.warnings if not text.startswith("peer ")]

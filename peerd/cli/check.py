@@ -2,10 +2,12 @@
 
 import argparse
 import asyncio
+import functools
+from collections.abc import Iterable
 
 from peerd.cli import logs
 from peerd.cli.daemon import add_peer_arguments, allow_many_files
-from peerd.cli.disclosure import disclosure
+from peerd.cli.disclosure import code_to_run, disclosure
 from peerd.cli.reach import Reach
 from peerd.config import load_config
 from peerd.errors import PeerLostError
@@ -27,19 +29,23 @@ def main(args: argparse.Namespace) -> int:
     allow_many_files()
     log, config = get_logger(peer=args.id), load_config(args.peers, args.policy)
     config.peer(args.id)
+    source = build_source(config, args.id, args.data, log)
+    describe = functools.partial(disclosure, config, args.id, source, args.data)
+    if runs_code := bool(code_to_run(config, args.id)):
+        if ":" not in config.problem.model:
+            source.load()
+        _say(describe(None))
     graph = build_graph(config, log, args.id)
     neighbours = graph.neighbours[args.id]
     print(f"configuration: ok, {len(config.peers)} peers, {len(neighbours)} of them neighbours")
     if loops is plain:
         print("kernels: not compiled, so large models are slower. See Install in docs/machines.md")
-    source = build_source(config, args.id, args.data, log)
     source.load()
     if config.peer(args.id).relay:
         print("data: none, since this peer is a relay")
     else:
         print("data: ok" + ("" if source.rows is None else f", {source.rows:,} rows"))
-    for line in source.report_lines():
-        print(f"  {printable(line)}")
+    _say(f"  {line}" for line in source.report_lines())
     site = Site(
         key=args.key, bind=args.bind, proxy=args.proxy, proxy_password_file=args.proxy_password_file
     )
@@ -47,8 +53,12 @@ def main(args: argparse.Namespace) -> int:
     print("key: ok" if access.keys else "key: none, so nothing is encrypted")
     if access.proxy is not None:
         print(f"proxy: {access.proxy}")
-    for line in disclosure(config, args.id, neighbours, source):
-        print(printable(line))
+    _say([] if runs_code else describe(neighbours))
     if args.offline or asyncio.run(Reach(config, graph, args.id, access).report()):
         return 0
     return PeerLostError.exit_code
+
+
+def _say(lines: Iterable[str]) -> None:
+    for line in lines:
+        print(printable(line), flush=True)

@@ -63,7 +63,9 @@ def test_a_neighbour_that_is_not_running(site, public):
     online, offline = check(site, "peers.toml"), check(site, "peers.toml", "--offline")
     assert [verdict.split(":")[0] for verdict in verdicts(online.finish(3))] == ["refused"] * 2
     assert re.fullmatch(
-        "configuration: ok.*\ndata: ok\nkey: ok\nWhat this site would send(.*\n)+", offline.finish()
+        "peers.toml runs code(.*\n)+What this site would send(.*\n)+configuration: ok.*\n"
+        "data: ok\nkey: ok\n",
+        offline.finish(),
     )
     assert not (site.folder / "peerd-out").exists()
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-BENCHMARK = Path(__file__).parents[1] / "scripts" / "benchmark"
+BENCHMARK = Path(__file__).parents[1] / "scripts" / "measure" / "benchmark"
 
 
 def test_smoke(site):

@@ -3,7 +3,7 @@ from pathlib import Path
 
 
 def test_the_experiment_with_a_few_starts(site):
-    script = Path(__file__).parents[1] / "scripts" / "paper"
+    script = Path(__file__).parents[1] / "scripts" / "measure" / "paper"
     arguments = ["--starts", "2", "--periods", "1", "200", "--out", "paper.png"]
     output = site.spawn([sys.executable, script, *arguments]).finish()
     table = [line.strip("| ").split(" | ") for line in output.splitlines() if line.startswith("|")]

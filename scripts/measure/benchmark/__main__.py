@@ -35,7 +35,7 @@ def measure(case: Case, folder: Path) -> Record:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
+    parser = argparse.ArgumentParser(prog="scripts/measure/benchmark", description=__doc__)
     add = parser.add_argument
     add("--only", default="", metavar="REGEX", help="the cases to run, by name")
     add("--out", type=Path, default=Path("peerd-out/benchmark"), help="data, results and plot")

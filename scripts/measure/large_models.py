@@ -1,4 +1,4 @@
-"""Time and memory against the size of the model: `python scripts/bench_size.py`."""
+"""Time and memory against the size of the model: `python scripts/measure/large_models.py`."""
 
 import itertools
 import os
@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
 
 import numpy as np
 from benchmark.workloads import Workload, sparse_rows, write_shards

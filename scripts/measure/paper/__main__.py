@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
+sys.path.insert(0, str(Path(__file__).resolve().parents[3]))
 
 from figure import draw
 from findings import findings
@@ -16,7 +16,7 @@ from runs import EPSILONS, PERIODS, measure
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="scripts/paper", description=__doc__)
+    parser = argparse.ArgumentParser(prog="scripts/measure/paper", description=__doc__)
     parser.add_argument("--starts", type=int, default=1000)
     parser.add_argument("--periods", type=int, nargs="+", default=PERIODS, choices=PERIODS)
     parser.add_argument("--out", type=Path, default=Path("peerd-out/paper.png"))

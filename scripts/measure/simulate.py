@@ -1,4 +1,4 @@
-"""Run the simulator over many seeds: `python scripts/simulate.py [--first 0] [--seeds 2000]`."""
+"""Run the simulator over many seeds: `python scripts/measure/simulate.py [--first 0] [--seeds 2000]`."""
 
 import argparse
 import os
@@ -9,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
 
 from tests.simulator.scenarios import describe, simulate
 

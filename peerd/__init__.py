@@ -6,7 +6,7 @@ The names in `__all__` are the whole public API; every submodule is private.
 import importlib
 from typing import TYPE_CHECKING
 
-from peerd.errors import InputError, NumericalError, PeerdError, PeerLostError
+from peerd.core.errors import InputError, NumericalError, PeerdError, PeerLostError
 
 if TYPE_CHECKING:
     from peerd.algorithm.run import Round

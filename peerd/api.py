@@ -13,8 +13,8 @@ from typing import Any, TypeVar
 from peerd.algorithm.run import Round
 from peerd.config import Config, NetworkConfig, SolverConfig, load_config, parse_config
 from peerd.config.privacy import PrivacyConfig
-from peerd.errors import InputError
-from peerd.log import get_logger
+from peerd.core.errors import InputError
+from peerd.core.log import get_logger
 from peerd.node.daemon import Site, open_peer
 from peerd.node.descriptors import make_room, needed_by_peer
 from peerd.node.graph import build_graph

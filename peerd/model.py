@@ -9,14 +9,14 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from peerd.core.errors import InputError
+from peerd.core.files import replacing
+from peerd.core.vectors import Vector
 from peerd.data import FileOptions, Schema, TableOptions
-from peerd.errors import InputError
 from peerd.families import FAMILIES
-from peerd.files import replacing
 from peerd.prediction import Extras, Predictor
 from peerd.readers.arrays import load_arrays
 from peerd.summary import Statistics, Summary, tabulate
-from peerd.vectors import Vector
 
 T = TypeVar("T")
 

@@ -9,15 +9,15 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from peerd.core.errors import InputError
+from peerd.core.vectors import Vector
 from peerd.data import FileOptions, Schema, TableOptions
 from peerd.data.prediction import Prepared, prepare, prepare_file, warn
 from peerd.data.roles import NO_ROLES, Beside, Roles
-from peerd.errors import InputError
 from peerd.families import Family
 from peerd.readers.arrays import ArraySource
 from peerd.readers.batch import not_finite
 from peerd.readers.labels import column_key
-from peerd.vectors import Vector
 
 
 class Extras(msgspec.Struct, frozen=True, omit_defaults=True):

@@ -10,10 +10,10 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from peerd.core.text import printable
+from peerd.core.vectors import Vector
 from peerd.families import Family, WeightKind
 from peerd.notices import Pooled
-from peerd.text import printable
-from peerd.vectors import Vector
 
 INTERCEPT = "(intercept)"
 

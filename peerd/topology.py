@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 
 Edge = tuple[int, int]
 

@@ -6,7 +6,7 @@ unset PYTHONDONTWRITEBYTECODE
 
 # All that an install depends on.
 recipe() {
-    cat "$root/pyproject.toml" "$root"/peerd/kernels/*.[ch] "$root/peerd/kernels/hook.py" | cksum
+    cat "$root/pyproject.toml" "$root"/peerd/core/kernels/*.[ch] "$root/peerd/core/kernels/hook.py" | cksum
 }
 
 use_venv() {

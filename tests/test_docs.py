@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import peerd
-from peerd import limits
 from peerd.cli.main import COMMANDS, build_parser
 from peerd.config import NetworkConfig, PeerConfig, ProblemConfig, SolverConfig
 from peerd.config.privacy import Policy
+from peerd.core import limits
 from peerd.data import FileOptions
 
 ROOT = Path(__file__).parents[1]

@@ -10,8 +10,8 @@ from scipy import sparse
 from sklearn.linear_model import LogisticRegression, Ridge
 
 import peerd
+from peerd.core.errors import InputError
 from peerd.data import FileOptions, TableOptions, settle, shard_from_arrays
-from peerd.errors import InputError
 from peerd.model import Model
 
 # logit(yes) = 0.5·age − [city is Oslo] + [city is Rome] − 20, with a mean age of 40.

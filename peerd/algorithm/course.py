@@ -3,7 +3,7 @@
 from peerd.algorithm.moves import Sums
 from peerd.algorithm.run import BLOW_UP, Ending, Run
 from peerd.algorithm.stall import StallWatch
-from peerd.vectors import Vector
+from peerd.core.vectors import Vector
 
 
 class Course:

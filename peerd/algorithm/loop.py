@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from peerd.vectors import Vector
+from peerd.core.vectors import Vector
 
 
 class Method(Protocol):

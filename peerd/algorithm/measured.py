@@ -17,10 +17,10 @@ from peerd.codecs.rotation import NoRotation
 from peerd.collectives.notes import Notes
 from peerd.collectives.slices import Total
 from peerd.collectives.sums import vector_sum
-from peerd.kernels import loops
+from peerd.core.kernels import loops
+from peerd.core.vectors import Vector, distance, norm
 from peerd.steps import Step
 from peerd.steps.lasso import steepest
-from peerd.vectors import Vector, distance, norm
 
 _ROTATION_SEED = b"peerd"
 # The first gradient sets the stopping threshold, so it is sent more finely than the rest.

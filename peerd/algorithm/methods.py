@@ -11,7 +11,7 @@ from peerd.algorithm.newton import Newton
 from peerd.algorithm.paper import Paper
 from peerd.algorithm.run import FIXED_STEP, Run, Settings
 from peerd.config import SolverConfig
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 from peerd.steps import GradientStep, LbfgsStep, OrthantStep
 from peerd.topology import Graph
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 from peerd.algorithm.run import Local, Run
 from peerd.collectives.notes import Notes
 from peerd.collectives.sums import average
-from peerd.kernels import loops
+from peerd.core.kernels import loops
+from peerd.core.vectors import Vector
 from peerd.steps import Trial
-from peerd.vectors import Vector
 
 
 class Action(enum.Enum):

@@ -21,11 +21,11 @@ from peerd.codecs import EXACT, Rotation
 from peerd.collectives.notes import Notes
 from peerd.collectives.slices import Total
 from peerd.collectives.sums import average, vector_sum
+from peerd.core.vectors import Vector, exact_norm, norm
 from peerd.steps import Trial
 from peerd.steps.bracket import Bracket
 from peerd.steps.lasso import steepest
 from peerd.steps.line_search import falls_enough
-from peerd.vectors import Vector, exact_norm, norm
 
 _ROTATION_SEED = b"peerd"
 # Six packets, which a new connection sends at once. For less, a further round would cost more.

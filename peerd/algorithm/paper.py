@@ -17,9 +17,9 @@ from peerd.algorithm.run import BLOW_UP, Ending, Run
 from peerd.codecs import Codec, LatticeCodec
 from peerd.collectives.notes import Notes
 from peerd.collectives.sums import average
+from peerd.core.vectors import Vector, norm
 from peerd.steps import GradientStep
 from peerd.transport.links import Channel
-from peerd.vectors import Vector, norm
 
 _FIRED = b""
 _LOSS = struct.Struct("<d")

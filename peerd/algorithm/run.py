@@ -14,11 +14,11 @@ from peerd.codecs import EXACT
 from peerd.collectives.group import Group
 from peerd.collectives.notes import Notes
 from peerd.collectives.sums import vector_sum
-from peerd.errors import NumericalError
+from peerd.core.errors import NumericalError
+from peerd.core.vectors import Vector, exact_norm, norm
 from peerd.objectives import Objective
 from peerd.objectives.linear import linear_parts
 from peerd.steps.lasso import rise, steepest
-from peerd.vectors import Vector, exact_norm, norm
 
 T = TypeVar("T")
 Ending = Literal["converged", "max_iterations", "noise_floor"]

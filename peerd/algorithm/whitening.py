@@ -14,8 +14,8 @@ import math
 
 import numpy as np
 
+from peerd.core.vectors import Vector, from_triangle, to_triangle
 from peerd.steps.lasso import newton_move
-from peerd.vectors import Vector, from_triangle, to_triangle
 
 # Beside the largest eigenvalue, what rounding leaves of a small one.
 _RESOLUTION = 1e-13

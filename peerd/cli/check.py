@@ -10,13 +10,13 @@ from peerd.cli.daemon import add_peer_arguments, allow_many_files
 from peerd.cli.disclosure import code_to_run, disclosure
 from peerd.cli.reach import Reach
 from peerd.config import load_config
-from peerd.errors import PeerLostError
+from peerd.core.errors import PeerLostError
+from peerd.core.kernels import loops, plain
+from peerd.core.log import get_logger
+from peerd.core.text import printable
 from peerd.fitting.inputs import build_source
-from peerd.kernels import loops, plain
-from peerd.log import get_logger
 from peerd.node.daemon import Site, load_access
 from peerd.node.graph import build_graph
-from peerd.text import printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from peerd.files import replacing
+from peerd.core.files import replacing
 from peerd.model import Model
 
 PROBLEM = {"data": "shard-{id}.csv", "target": "digit"}

@@ -10,11 +10,11 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
+from peerd.core.text import printable
 from peerd.fitting.usage import Usage
 from peerd.model import Model
 from peerd.node.status import human_bytes
 from peerd.notices import in_full
-from peerd.text import printable
 
 _PLAIN_LINE_S = 2.0
 _MOST_TERMS = 40

@@ -9,9 +9,9 @@ from typing import Any
 from peerd.cli import settings
 from peerd.cli.template import peers_toml
 from peerd.config import Address, Config, parse_config
-from peerd.errors import InputError
-from peerd.files import writing
-from peerd.limits import MAX_PEERS
+from peerd.core.errors import InputError
+from peerd.core.files import writing
+from peerd.core.limits import MAX_PEERS
 from peerd.transport.keys import create_key
 
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from peerd.cli.signals import on_stop_signal
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 
 _THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "BLIS")
 # After a failure the peers tell each other and leave by themselves, unless one was killed.

@@ -5,7 +5,7 @@ import sys
 from collections.abc import MutableMapping
 from typing import Any
 
-from peerd.text import printable
+from peerd.core.text import printable
 
 
 def render_line(event: MutableMapping[str, Any]) -> str:

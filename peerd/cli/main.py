@@ -12,10 +12,10 @@ from typing import NoReturn
 
 from peerd.cli.signals import exit_on_stop_signal
 from peerd.cli.streams import OutputError, Streams
-from peerd.errors import InputError, PeerdError
-from peerd.files import advice_for
-from peerd.system import is_unix, require_unix
-from peerd.text import printable
+from peerd.core.errors import InputError, PeerdError
+from peerd.core.files import advice_for
+from peerd.core.system import is_unix, require_unix
+from peerd.core.text import printable
 
 COMMANDS = {
     "swarm": "run several peers on this machine: the demo, a peers.toml, or one file split up",

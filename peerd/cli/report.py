@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
-from peerd.files import replacing
-from peerd.text import printable
+from peerd.core.files import replacing
+from peerd.core.text import printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -8,8 +8,8 @@ import msgspec
 
 from peerd.config import ProblemConfig, SolverConfig
 from peerd.config.problem import MODELS
+from peerd.core.errors import InputError
 from peerd.data import FileOptions
-from peerd.errors import InputError
 from peerd.families import WeightKind
 from peerd.readers.options import Format
 

@@ -6,10 +6,10 @@ import http.client
 
 import msgspec
 
-from peerd.errors import PeerLostError
+from peerd.core.errors import PeerLostError
+from peerd.core.text import printable
 from peerd.node.daemon import http_address
 from peerd.node.status import Status, human_bytes
-from peerd.text import printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -4,9 +4,9 @@ import argparse
 import sys
 from pathlib import Path
 
+from peerd.core.text import printable
 from peerd.model import Model
 from peerd.sheets import columns_as_csv
-from peerd.text import printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

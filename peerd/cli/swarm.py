@@ -16,16 +16,16 @@ from peerd.cli.display import Display, short_table, summary
 from peerd.cli.launcher import launch
 from peerd.cli.template import peers_toml
 from peerd.config import Config, load_config, parse_config
-from peerd.errors import InputError, NumericalError
+from peerd.core.errors import InputError, NumericalError
+from peerd.core.files import replacing, writing
+from peerd.core.limits import MAX_PEERS
+from peerd.core.log import get_logger
+from peerd.core.text import printable
 from peerd.families import FAMILIES
-from peerd.files import replacing, writing
-from peerd.limits import MAX_PEERS
-from peerd.log import get_logger
 from peerd.model import Model
 from peerd.node.descriptors import allow_many_files, make_room
 from peerd.node.graph import build_graph
 from peerd.node.locks import holding
-from peerd.text import printable
 from peerd.transport.ports import reserve_ports
 
 _MOST_CLASSES = 20

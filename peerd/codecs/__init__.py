@@ -10,7 +10,7 @@ from peerd.codecs.difference import EXACT, FINE, DifferenceCodec
 from peerd.codecs.entropy import EvenSteps
 from peerd.codecs.lattice import LatticeCodec
 from peerd.codecs.rotation import Rotation
-from peerd.vectors import Vector
+from peerd.core.vectors import Vector
 
 __all__ = ["EXACT", "FINE", "Codec", "DifferenceCodec", "EvenSteps", "LatticeCodec", "Rotation"]
 

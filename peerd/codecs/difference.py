@@ -18,8 +18,8 @@ import numpy as np
 from peerd.codecs.levels import GaussianLevels
 from peerd.codecs.packing import expect_end, from_short, to_short
 from peerd.codecs.quantizer import BLOCK, Quantizer, Singles
-from peerd.kernels import loops
-from peerd.vectors import Vector, distance
+from peerd.core.kernels import loops
+from peerd.core.vectors import Vector, distance
 
 FINE, EXACT = 16, 64
 # Keeps the weights small when the changes are nearly parallel.

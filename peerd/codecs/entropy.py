@@ -17,7 +17,7 @@ import zstandard
 from numpy.typing import NDArray
 
 from peerd.codecs.quantizer import Singles, spread
-from peerd.kernels import loops
+from peerd.core.kernels import loops
 
 # Of the 2**bits steps together, in deviations. A Gaussian then takes 0.9 bits fewer than `bits`.
 _SPAN = 8.0

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peerd.codecs.packing import pack_words, unpack_words
-from peerd.kernels.bits import packed_size
-from peerd.vectors import Vector
+from peerd.core.kernels.bits import packed_size
+from peerd.core.vectors import Vector
 
 Words = NDArray[np.uint64]
 

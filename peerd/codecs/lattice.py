@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from peerd.kernels.bits import pack, packed_size, unpack
-from peerd.vectors import Vector, norm
+from peerd.core.kernels.bits import pack, packed_size, unpack
+from peerd.core.vectors import Vector, norm
 
 _RAW = 255
 

@@ -12,8 +12,8 @@ from statistics import NormalDist
 import numpy as np
 
 from peerd.codecs.quantizer import Singles, spread
-from peerd.kernels import loops
-from peerd.kernels.bits import Codes, packed_size
+from peerd.core.kernels import loops
+from peerd.core.kernels.bits import Codes, packed_size
 
 _CELLS = 8192
 _REACH = 5.0

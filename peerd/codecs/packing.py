@@ -5,7 +5,7 @@ import struct
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.kernels.bits import pack, unpack
+from peerd.core.kernels.bits import pack, unpack
 
 _DOUBLE = struct.Struct(">d")
 _PLANES = {64: "<u8", 32: "<u4", 16: "<u2", 8: "u1"}

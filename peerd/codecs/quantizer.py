@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.kernels import loops
+from peerd.core.kernels import loops
 
 Singles = NDArray[np.float32]
 

@@ -5,8 +5,8 @@ import hashlib
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.kernels import loops
-from peerd.vectors import Vector
+from peerd.core.kernels import loops
+from peerd.core.vectors import Vector
 
 
 class Rotation:

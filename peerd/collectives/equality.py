@@ -11,8 +11,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from peerd.errors import InputError
-from peerd.vectors import Vector
+from peerd.core.errors import InputError
+from peerd.core.vectors import Vector
 
 _PRIME, _CURVE_A, _POINT_BYTES = 2**255 - 19, 486662, 32
 _REACH = 16  # in the order of the ids, so that the pairs grow no faster than the sites

@@ -30,10 +30,10 @@ from peerd.collectives.notes import (
     Scales,
     count_of_peers,
 )
-from peerd.errors import InputError, NumericalError
+from peerd.core.errors import InputError, NumericalError
+from peerd.core.vectors import Vector
 from peerd.topology import Graph
 from peerd.transport.links import Channel
-from peerd.vectors import Vector
 
 T = TypeVar("T")
 

@@ -15,8 +15,8 @@ import struct
 import zlib
 from collections.abc import Callable
 
-from peerd import limits
 from peerd.collectives.stream import Incoming, Outgoing, Piece
+from peerd.core import limits
 from peerd.transport import wire
 from peerd.transport.links import Channel, Links
 

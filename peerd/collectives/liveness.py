@@ -13,7 +13,7 @@ from collections.abc import Collection, Mapping
 
 from peerd.collectives.link import Link
 from peerd.collectives.outages import Outages
-from peerd.errors import PeerLostError
+from peerd.core.errors import PeerLostError
 from peerd.topology import Edge, Graph, edge
 from peerd.transport.links import MTU_ADVICE, Links
 

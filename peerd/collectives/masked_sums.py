@@ -32,9 +32,9 @@ from peerd.collectives.notes import (
     Scales,
 )
 from peerd.collectives.slices import Slice, Total, cut_slices
-from peerd.errors import InputError, NumericalError
+from peerd.core.errors import InputError, NumericalError
+from peerd.core.vectors import Vector, norm, root_sum_square
 from peerd.transport.links import Channel
-from peerd.vectors import Vector, norm, root_sum_square
 
 _RANGE = 8  # deviations of the last total, either way
 _MORE_BITS = 3  # going up than coming down

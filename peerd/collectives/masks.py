@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from zmq.utils import z85
 
 from peerd.codecs.fixed_point import DIGIT_MASK
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 from peerd.transport.keys import Keys
 
 Words = TypeVar("Words", bound=NDArray[np.unsignedinteger[Any]])

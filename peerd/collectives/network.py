@@ -19,14 +19,14 @@ from collections import Counter
 from collections.abc import Callable, Coroutine, Mapping
 from typing import Any
 
-from peerd import limits
 from peerd.collectives.group import Group
 from peerd.collectives.link import Link
 from peerd.collectives.liveness import Liveness
 from peerd.collectives.slices import slice_count
 from peerd.collectives.standing import NO_PROBLEM, Standing
-from peerd.errors import InputError, PeerdError, PeerLostError, error_for
-from peerd.log import Logger
+from peerd.core import limits
+from peerd.core.errors import InputError, PeerdError, PeerLostError, error_for
+from peerd.core.log import Logger
 from peerd.topology import Edge, Graph, edge
 from peerd.transport import wire
 from peerd.transport.links import Channel, Links

@@ -8,7 +8,6 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from peerd import limits
 from peerd.codecs.fixed_point import (
     DIGIT_BITS,
     WIDE_DIGITS,
@@ -21,8 +20,9 @@ from peerd.codecs.fixed_point import (
     to_digits,
 )
 from peerd.collectives.masks import Masks
-from peerd.errors import InputError, NumericalError
-from peerd.vectors import Vector, from_bytes, to_bytes
+from peerd.core import limits
+from peerd.core.errors import InputError, NumericalError
+from peerd.core.vectors import Vector, from_bytes, to_bytes
 
 VECTOR_DIGITS = 2
 # Of a vector's 104 bits, this many are above its expected size, and as many below float64's.

@@ -7,7 +7,7 @@ a relay.
 
 from collections.abc import Collection, Iterable
 
-from peerd import limits
+from peerd.core import limits
 from peerd.topology import Edge, Graph, edge
 from peerd.transport.wire import Report
 

@@ -13,8 +13,8 @@ import msgspec
 
 from peerd.collectives.group import Group
 from peerd.collectives.notes import Notes
+from peerd.core.vectors import Vector
 from peerd.topology import MESH_FAN_OUT, Graph
-from peerd.vectors import Vector
 
 T = TypeVar("T")
 

@@ -8,7 +8,7 @@ answer to, and any doubt. A doubt spreads to every peer, and only a greeting lif
 import asyncio
 from collections.abc import Collection, Iterable
 
-from peerd import limits
+from peerd.core import limits
 from peerd.transport.wire import Status
 
 NO_PROBLEM = 0

@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from peerd import limits
+from peerd.core import limits
 from peerd.transport.links import Channel
 
 

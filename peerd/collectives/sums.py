@@ -18,8 +18,8 @@ from peerd.collectives.group import Group
 from peerd.collectives.masked_sums import MaskedSum
 from peerd.collectives.notes import Notes, PlainParcel
 from peerd.collectives.slices import Slice, Total, cut_slices
+from peerd.core.vectors import Vector, norm, root_sum_square
 from peerd.transport.links import Channel
-from peerd.vectors import Vector, norm, root_sum_square
 
 _LONGEST_WITH_FULL_HISTORY = 2**16
 

@@ -4,7 +4,7 @@ import ipaddress
 import re
 from typing import NamedTuple
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 
 _FORM = re.compile(r"(?:\[(?P<v6>[^\]]+)\]|(?P<host>[A-Za-z0-9_.-]+))(?::(?P<port>[0-9]{1,9}))?")
 

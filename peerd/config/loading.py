@@ -17,9 +17,9 @@ from peerd.config.address import Address
 from peerd.config.privacy import Policy
 from peerd.config.problem import check_fit
 from peerd.config.schema import Config, Document
-from peerd.config.suggest import suggestion
+from peerd.core.errors import InputError
+from peerd.core.suggest import suggestion
 from peerd.data import decode_text
-from peerd.errors import InputError
 
 T = TypeVar("T")
 

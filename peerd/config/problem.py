@@ -6,11 +6,11 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta
 
-from peerd.config.suggest import suggestion
+from peerd.core.errors import InputError
+from peerd.core.suggest import suggestion
 from peerd.data import FileOptions, TableOptions
 from peerd.data.declared import Label
 from peerd.data.roles import Roles
-from peerd.errors import InputError
 from peerd.families import FAMILIES, WeightKind
 from peerd.readers.labels import column_key
 

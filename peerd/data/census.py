@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from peerd.core.vectors import Vector
 from peerd.data.checks import labelled
 from peerd.data.gaps import Names
 from peerd.data.schema import MISSING_LEVEL
 from peerd.readers.batch import Batch, Coded, Matrix
 from peerd.readers.labels import quote
-from peerd.vectors import Vector
 
 _BLOCK_CELLS, _SAMPLE_ROWS = 2**17, 255
 # Two rows dominate a column with this share of its squares about the median. A sum weighted by

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from peerd.core.errors import InputError
 from peerd.data.gaps import Names
-from peerd.errors import InputError
 from peerd.readers.batch import Batch, Coded, Source, cell_error, place
 from peerd.readers.labels import (
     MAX_CLASSES,

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from peerd.core.errors import InputError
 from peerd.data.gaps import is_missing, lacks_target
-from peerd.errors import InputError
 from peerd.readers.batch import Batch, Selection, Source, not_finite, place
 from peerd.readers.labels import column_key, is_number, listing, quote
 from peerd.readers.options import Missing, TableOptions, setting

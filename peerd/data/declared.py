@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 
 import msgspec
 
+from peerd.core.errors import InputError
 from peerd.data.description import Description
 from peerd.data.labels import Labels
 from peerd.data.schema import MISSING_LEVEL
-from peerd.errors import InputError
 from peerd.readers.labels import column_key, is_number, meaning, positions, quote, twins
 
 Label = str | bool | int | float

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import msgspec
 
+from peerd.core.errors import InputError
+from peerd.core.limits import MAX_DIMENSION
 from peerd.data.labels import Given, Labels
 from peerd.data.schema import REVISION, Column, Schema
-from peerd.errors import InputError
-from peerd.limits import MAX_DIMENSION
 from peerd.readers.labels import (
     BOOLEANS,
     MAX_CLASSES,

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from peerd.core.vectors import Vector
 from peerd.data.census import Census, Numbers
 from peerd.readers.labels import by_value, is_number
-from peerd.vectors import Vector
 
 _NINES = (9.0, 99.0, 999.0, 9999.0, 99999.0, 999999.0, 99.9, 999.9, 98.0, 998.0, 9998.0, 888.0)
 GAP_CODES = (*_NINES, *(-code for code in _NINES), -1.0, -7.0, -8.0, -77.0, -88.0)

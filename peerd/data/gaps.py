@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from peerd.core.vectors import Vector
 from peerd.readers.batch import Batch, Coded, not_finite
-from peerd.vectors import Vector
 
 RowNumbers = NDArray[np.int64]
 

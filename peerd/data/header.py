@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 from peerd.readers.batch import Coded, Selection, Source
 from peerd.readers.labels import BOOLEANS, by_value, is_number, spelling
 from peerd.readers.options import FileOptions

@@ -7,7 +7,7 @@ from typing import Literal, Self
 
 import msgspec
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 from peerd.readers.batch import Coded
 from peerd.readers.labels import (
     fold,

@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from peerd.core.vectors import Vector
 from peerd.readers.batch import Coded, Matrix
-from peerd.vectors import Vector
 
 _BLOCK_CELLS = 2**17
 # As in the survey before a fit, which resolves every direction that these let through.

@@ -10,19 +10,19 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from peerd.core.errors import InputError
+from peerd.core.vectors import Vector
 from peerd.data.columns import Columns, usable_rows
 from peerd.data.gaps import is_missing, lacks_target
 from peerd.data.labels import doubts
 from peerd.data.roles import NO_ROLES, Beside, Roles, RoleValues, role_values, with_roles
 from peerd.data.schema import Column, Schema, align_indices, lay_out, level_indices
-from peerd.errors import InputError
 from peerd.readers.arrays import ArraySource, load_arrays
 from peerd.readers.batch import Batch, Coded, Matrix, Selection, Source
 from peerd.readers.formats import open_source
 from peerd.readers.labels import listing, twins
 from peerd.readers.libsvm import LibsvmSource
 from peerd.readers.options import FileOptions, TableOptions
-from peerd.vectors import Vector
 
 # Bounds what one-hot columns and probabilities can grow to.
 _MAX_ROWS = 4096

@@ -8,13 +8,13 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from peerd.core.errors import InputError
+from peerd.core.vectors import Vector
 from peerd.data.columns import Columns
-from peerd.errors import InputError
 from peerd.readers.arrays import as_floats, coded
 from peerd.readers.batch import Batch, Coded, Selection, Source, cell_error, place
 from peerd.readers.labels import fold, meaning, quote
 from peerd.readers.options import setting
-from peerd.vectors import Vector
 
 Beside = Mapping[str, ArrayLike]
 

@@ -12,6 +12,8 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from peerd.core.errors import InputError
+from peerd.core.vectors import Vector
 from peerd.data.census import Census
 from peerd.data.checks import labelled
 from peerd.data.description import Description, Extent
@@ -19,11 +21,9 @@ from peerd.data.gaps import Dropped, Names, gaps, weighty
 from peerd.data.labels import Given, Labels, doubts
 from peerd.data.roles import Roles, RoleValues, refuse, role_values
 from peerd.data.schema import MISSING_LEVEL, Schema, align_indices, lay_out
-from peerd.errors import InputError
 from peerd.notices import Notice
 from peerd.readers.batch import Batch, Coded, Matrix
 from peerd.readers.labels import by_value, canonical, column_key, twins
-from peerd.vectors import Vector
 
 _DIGEST_ITEMS = 2**20
 _MAX_DOUBTS = 5  # for each column

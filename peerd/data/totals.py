@@ -8,11 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
+from peerd.core.vectors import Vector
 from peerd.readers.batch import Batch, Coded, Source, place
 from peerd.readers.captions import EDGE_ROWS, is_caption
 from peerd.readers.labels import is_number, quote
-from peerd.vectors import Vector
 
 # A value that is the sum of this many others, all of its sign, is no accident.
 _MANY_ROWS = 10

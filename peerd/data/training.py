@@ -10,6 +10,7 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
+from peerd.core.errors import InputError, PublicError
 from peerd.data import checks
 from peerd.data.columns import Columns, select, usable_rows
 from peerd.data.gaps import Dropped, Names, is_weightless, weighty
@@ -18,7 +19,6 @@ from peerd.data.labels import Given
 from peerd.data.roles import NO_ROLES, Beside, Roles, with_roles
 from peerd.data.shard import Header, Indexing, Shard, Spelling
 from peerd.data.totals import Totals
-from peerd.errors import InputError, PublicError
 from peerd.notices import Notice
 from peerd.readers.arrays import ArraySource, frame_names, load_arrays
 from peerd.readers.batch import Batch, Coded, Matrix, Selection, Source, ahead, join

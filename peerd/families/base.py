@@ -13,7 +13,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.vectors import Vector
+from peerd.core.vectors import Vector
 
 WeightKind = Literal["frequency", "sampling", "precision"]
 

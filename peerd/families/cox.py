@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from peerd.core.vectors import Vector
 from peerd.families.base import Family, Loss, Measures, Response, Rows, Tally, Totals
 from peerd.families.log_link import ratios
 from peerd.families.risk_sets import Indices, RiskSets, concordance, without_rounding
-from peerd.vectors import Vector
 
 
 class _Risks(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from peerd.core.vectors import Vector
 from peerd.families.base import Family, Loss, Measures, Response, RowLoss, Tally, Totals
-from peerd.vectors import Vector
 
 
 class _Squares(RowLoss):

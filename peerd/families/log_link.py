@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from peerd.core.vectors import Vector
 from peerd.families.base import Family, Loss, Response, Tally
-from peerd.vectors import Vector
 
 # Far beyond any optimum, and far below where a gradient's square would overflow.
 _HIGHEST = 150.0

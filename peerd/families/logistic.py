@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
+from peerd.core.vectors import Vector
 from peerd.families.base import Family, Loss, Measures, Response, RowLoss, Tally, Totals
-from peerd.vectors import Vector
 
 # The AUC comes from counts of each class's scores in these bins, which are even in the asinh of a
 # score's distance from the mean. So each is 3% of that distance wide, however strong the model.

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from peerd.core.vectors import Vector
 from peerd.families.base import Loss, Measures, Response, RowLoss, Totals
 from peerd.families.log_link import LogLink, tame_exp
-from peerd.vectors import Vector
 
 
 class _Poisson(RowLoss):

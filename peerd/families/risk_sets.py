@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.errors import InputError
-from peerd.vectors import Vector
+from peerd.core.errors import InputError
+from peerd.core.vectors import Vector
 
 Indices = NDArray[np.intp]
 

@@ -10,15 +10,15 @@ from peerd.collectives.group import Group
 from peerd.collectives.notes import Notes
 from peerd.collectives.slices import fold_slices
 from peerd.config import ProblemConfig
+from peerd.core.errors import InputError
+from peerd.core.vectors import to_bytes
 from peerd.data import Schema
-from peerd.errors import InputError
 from peerd.families import FAMILIES
 from peerd.fitting.reference import reference_columns
 from peerd.fitting.rows import SiteRows
 from peerd.fitting.terms import Packed, Terms, pack, unpack
 from peerd.objectives.moments import Moments
 from peerd.objectives.scaling import choose_scaling
-from peerd.vectors import to_bytes
 
 # A column's moments are as large as 40 codes, but slices pay only when a tree takes many packets.
 _CODES_A_COLUMN = 8

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from peerd.core.vectors import Vector
 from peerd.data import Column, Matrix, Schema
 from peerd.data.gap_codes import GAP_CODES
 from peerd.data.schema import MISSING_LEVEL
@@ -21,7 +22,6 @@ from peerd.fitting.rows import SiteRows
 from peerd.notices import Notice
 from peerd.objectives.moments import Moments
 from peerd.readers.labels import quote
-from peerd.vectors import Vector
 
 _ADVICE = "If these are the same, write them the same way at every site"
 _LEAST_ROWS, _MOST_SUSPECTS, _MOST_WARNINGS = 10, 2000, 20

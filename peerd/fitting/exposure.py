@@ -8,6 +8,7 @@ import numpy as np
 
 from peerd.config import ProblemConfig
 from peerd.config.privacy import NEAR_ONE
+from peerd.core.vectors import Vector
 from peerd.data import Shard
 from peerd.data.census import Census, Finding, Numbers
 from peerd.data.leverage import OwnDesign
@@ -15,7 +16,6 @@ from peerd.families import FAMILIES, Response
 from peerd.fitting.folds import held_out
 from peerd.readers.batch import Batch, Coded
 from peerd.readers.labels import listing, positions, quote, sort_labels
-from peerd.vectors import Vector
 
 # The leverage takes rows · columns² products. A mere warning gets a fraction of a second.
 _MOST_COLUMNS, _FREE_COLUMNS, _FREE_PRODUCTS = 5000, 300, 5e9

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from peerd.core.vectors import Vector
 from peerd.families import Response
-from peerd.vectors import Vector
 
 _MOST_COPIES = 10_000_000
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from peerd.config import Config, ProblemConfig
 from peerd.config.privacy import NEAR_ONE, Policy
+from peerd.core.errors import PeerdError, PeerLostError, PublicError, error_for
 from peerd.data.census import Finding
-from peerd.errors import PeerdError, PeerLostError, PublicError, error_for
 from peerd.fitting.exposure import Exposure
 from peerd.notices import Notice
 from peerd.readers.labels import column_key, listing

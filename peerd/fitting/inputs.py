@@ -10,20 +10,20 @@ from typing import Any, Literal
 import numpy as np
 
 from peerd.config import Config
+from peerd.core.errors import InputError
+from peerd.core.log import Logger
+from peerd.core.plugins import load_factory
 from peerd.data import FileOptions, Shard, read_shard, shard_from_arrays, shard_from_frame
 from peerd.data.handover import own_part
-from peerd.errors import InputError
 from peerd.families import FAMILIES
 from peerd.fitting.guards import Guards
 from peerd.fitting.relay import RelaySource
 from peerd.fitting.source import ObjectiveSource, Source
 from peerd.fitting.table import TableSource
-from peerd.log import Logger
 from peerd.notices import Notice
 from peerd.objectives import Objective, check_dimension
 from peerd.objectives.guarded import Guarded, blaming
 from peerd.objectives.quadratic import Quadratic
-from peerd.plugins import load_factory
 from peerd.readers.arrays import load_arrays
 
 

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from peerd.core.vectors import Vector
 from peerd.data import Matrix, Schema
 from peerd.data.schema import MISSING_LEVEL
 from peerd.objectives.moments import Moments
 from peerd.readers.labels import by_value
-from peerd.vectors import Vector
 
 PAIRS = ((0.0, 1.0), (1.0, 2.0), (-1.0, 1.0))
 # Of a wider table only the target and the roles are profiled, since this costs bytes.

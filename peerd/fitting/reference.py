@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from peerd.core.errors import InputError
+from peerd.core.vectors import Vector
 from peerd.data import Schema
 from peerd.data.schema import MISSING_LEVEL
-from peerd.errors import InputError
 from peerd.readers.labels import canonical, column_key, listing, positions, quote
-from peerd.vectors import Vector
 
 
 def reference_columns(schema: Schema, reference: Mapping[str, object], shares: Vector) -> list[int]:

@@ -8,6 +8,7 @@ import numpy as np
 from peerd.algorithm.run import Compute
 from peerd.collectives.group import Group
 from peerd.config import ProblemConfig
+from peerd.core.vectors import Vector
 from peerd.data import Description
 from peerd.fitting.source import Source
 from peerd.fitting.table import TableSource
@@ -15,7 +16,6 @@ from peerd.fitting.terms import Terms
 from peerd.inference.findings import Findings
 from peerd.model import Model
 from peerd.objectives import Objective
-from peerd.vectors import Vector
 
 
 class Nothing:

@@ -10,12 +10,12 @@ from peerd.algorithm.run import Compute, Progress, Search
 from peerd.collectives.group import Group
 from peerd.collectives.notes import Notes
 from peerd.config import ProblemConfig
-from peerd.errors import InputError
+from peerd.core.errors import InputError
+from peerd.core.log import Logger
+from peerd.core.vectors import Vector, from_bytes, to_bytes
 from peerd.families import FAMILIES
 from peerd.fitting.folds import held_out
-from peerd.log import Logger
 from peerd.objectives.linear import Linear, Stack
-from peerd.vectors import Vector, from_bytes, to_bytes
 
 PENALTIES = 20
 # The path of l1 starts where every coefficient is 0; that of l2 at a multiple of the curvature.

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from peerd.algorithm.run import Compute
 from peerd.collectives.group import Group
+from peerd.core.vectors import Vector
 from peerd.data import Description
 from peerd.fitting.terms import Terms
 from peerd.fitting.usage import Usage
@@ -22,7 +23,6 @@ from peerd.notices import Notice
 from peerd.objectives import Objective
 from peerd.objectives.linear import Linear
 from peerd.readers.labels import listing
-from peerd.vectors import Vector
 
 if TYPE_CHECKING:
     from peerd.fitting.table import TableSource

@@ -12,6 +12,7 @@ from peerd.algorithm.choice import Profile
 from peerd.algorithm.run import Compute, Progress
 from peerd.collectives.group import Group
 from peerd.config import ProblemConfig
+from peerd.core.vectors import Vector, from_bytes, from_triangle
 from peerd.data import Description, Schema, Shard, settle
 from peerd.data.content import content_digest
 from peerd.data.declared import with_declared
@@ -39,7 +40,6 @@ from peerd.objectives.scaling import is_constant
 from peerd.prediction import Extras
 from peerd.readers.labels import column_key, listing, quote
 from peerd.summary import Curve, Statistics
-from peerd.vectors import Vector, from_bytes, from_triangle
 
 # Up to here, Hessians are too small for a method that sends none to mind two of them.
 _ALWAYS_SURVEYED = 300

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
+from peerd.core.vectors import from_bytes, to_bytes
 from peerd.data import Schema
 from peerd.objectives.moments import Moments
 from peerd.objectives.scaling import Scaling
-from peerd.vectors import from_bytes, to_bytes
 
 Packed = tuple[bytes, bytes, bytes]
 

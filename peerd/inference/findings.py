@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from peerd.algorithm.run import Compute
 from peerd.collectives.group import Group
 from peerd.collectives.notes import Notes
+from peerd.core.vectors import Vector, from_triangle, norm, to_bytes, to_triangle
 from peerd.families import Family, Totals
 from peerd.families.base import Measures
 from peerd.inference.precision import Precision
@@ -19,7 +20,6 @@ from peerd.inference.terms import TermMap
 from peerd.objectives.linear import Linear
 from peerd.readers.labels import listing
 from peerd.summary import INTERCEPT, Statistics
-from peerd.vectors import Vector, from_triangle, norm, to_bytes, to_triangle
 
 # From this condition number on, half of float64's digits are lost.
 _ILL = 1e8

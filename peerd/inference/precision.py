@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from peerd.vectors import Vector
+from peerd.core.vectors import Vector
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from peerd.core.vectors import Vector
 from peerd.families import Family
 from peerd.objectives.scaling import Scaling
-from peerd.vectors import Vector
 
 
 class TermMap:

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import msgspec
 
-from peerd.errors import InputError
-from peerd.files import replacing
+from peerd.core.errors import InputError
+from peerd.core.files import replacing
 from peerd.node.state import Checkpoint
 
 FORMAT = 1

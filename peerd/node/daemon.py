@@ -12,16 +12,16 @@ from peerd.algorithm.run import Round
 from peerd.collectives.masks import Keyring
 from peerd.collectives.network import Network
 from peerd.config import Address, Config
-from peerd.errors import InputError
+from peerd.core.errors import InputError
+from peerd.core.log import get_logger
+from peerd.core.system import require_unix
+from peerd.core.worker import Worker
 from peerd.fitting.inputs import build_source
-from peerd.log import get_logger
 from peerd.node.descriptors import make_room, needed_by_peer, promising
 from peerd.node.graph import build_graph
 from peerd.node.locks import holding
 from peerd.node.peer import Peer
 from peerd.node.store import FolderStore, Store
-from peerd.node.worker import Worker
-from peerd.system import require_unix
 from peerd.transport.keys import Keys, load_keys
 from peerd.transport.proxy import Proxy, load_proxy
 from peerd.transport.resolve import look_up

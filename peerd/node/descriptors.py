@@ -10,9 +10,9 @@ import os
 import threading
 from collections.abc import Iterator
 
-from peerd.errors import InputError
-from peerd.files import advice_for
-from peerd.system import is_unix, require_unix
+from peerd.core.errors import InputError
+from peerd.core.files import advice_for
+from peerd.core.system import is_unix, require_unix
 from peerd.transport.shortage import descriptors_needed
 
 if is_unix():

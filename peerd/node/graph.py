@@ -4,12 +4,12 @@ import operator
 from dataclasses import replace
 
 from peerd.config import Config
-from peerd.config.suggest import suggestion
-from peerd.errors import InputError
+from peerd.core.errors import InputError
+from peerd.core.log import Logger
+from peerd.core.plugins import load_factory
+from peerd.core.suggest import suggestion
 from peerd.fitting.guards import Guards
-from peerd.log import Logger
 from peerd.objectives.guarded import blaming
-from peerd.plugins import load_factory
 from peerd.topology import TOPOLOGIES, Graph
 
 

@@ -13,13 +13,13 @@ from peerd.algorithm.run import FIXED_STEP
 from peerd.collectives.group import Group
 from peerd.collectives.notes import Notes
 from peerd.config import SolverConfig
+from peerd.core.errors import InputError, PublicError
+from peerd.core.vectors import to_bytes
 from peerd.data import Description, merge
 from peerd.data.labels import Labels
-from peerd.errors import InputError, PublicError
 from peerd.node.state import Origin, Snapshot
 from peerd.objectives import Objective
 from peerd.objectives.guarded import Guarded
-from peerd.vectors import to_bytes
 
 
 class Hello(msgspec.Struct, frozen=True, array_like=True):

@@ -10,9 +10,9 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from peerd.errors import InputError
-from peerd.files import writing
-from peerd.system import is_unix
+from peerd.core.errors import InputError
+from peerd.core.files import writing
+from peerd.core.system import is_unix
 
 if is_unix():
     import fcntl

@@ -17,8 +17,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from peerd.config import Address
-from peerd.errors import InputError
-from peerd.log import get_logger
+from peerd.core.errors import InputError
+from peerd.core.log import get_logger
 from peerd.node.ledger import Work
 from peerd.node.peer import Peer
 from peerd.node.status import Status

@@ -23,11 +23,11 @@ from peerd.collectives.network import Network
 from peerd.collectives.notes import Notes
 from peerd.collectives.standing import NO_PROBLEM
 from peerd.config import Config
-from peerd.errors import InputError, PeerdError, PeerLostError
+from peerd.core.errors import InputError, PeerdError, PeerLostError
+from peerd.core.log import Logger
 from peerd.fitting.guards import Guards
 from peerd.fitting.source import Source
 from peerd.fitting.terms import Terms
-from peerd.log import Logger
 from peerd.node.greeting import Hello, greet
 from peerd.node.ledger import Ledger
 from peerd.node.result import Result

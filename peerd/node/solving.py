@@ -15,7 +15,9 @@ from peerd.algorithm.whitening import Whitening
 from peerd.collectives.equality import Comparison
 from peerd.collectives.group import Group
 from peerd.config import SolverConfig
-from peerd.errors import InputError, NumericalError
+from peerd.core.errors import InputError, NumericalError
+from peerd.core.log import Logger
+from peerd.core.vectors import from_bytes
 from peerd.fitting.relay import Nothing
 from peerd.fitting.remarks import Remarks
 from peerd.fitting.search import CrossValidation
@@ -24,13 +26,11 @@ from peerd.fitting.table import TableSource
 from peerd.fitting.terms import Terms
 from peerd.inference.findings import UNSETTLED, Findings
 from peerd.inference.survey import take_survey
-from peerd.log import Logger
 from peerd.node.greeting import Shape, agree_on_shape
 from peerd.node.room import check_room
 from peerd.objectives import Objective
 from peerd.objectives.linear import Linear, Stack
 from peerd.topology import Graph
-from peerd.vectors import from_bytes
 
 _NO_MINIMUM = (
     "the gradient is small, but x has not settled: the objective may have no finite minimum, or "

@@ -7,9 +7,9 @@ import msgspec
 from msgspec.structs import astuple
 
 from peerd.algorithm.run import Ending, Progress, Search
+from peerd.core.vectors import from_bytes
 from peerd.fitting.terms import Terms
 from peerd.inference.findings import Findings
-from peerd.vectors import from_bytes
 
 # Changing these changes where a run ends, not what it solves.
 STOPPING_KEYS = ("solver.tolerance", "solver.max_iterations")

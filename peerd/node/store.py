@@ -10,8 +10,8 @@ from typing import Any, BinaryIO
 
 import msgspec
 
-from peerd.files import replacing, writing
-from peerd.log import Logger
+from peerd.core.files import replacing, writing
+from peerd.core.log import Logger
 from peerd.model import write_model
 from peerd.node.checkpoint import DamagedError, read_checkpoint, write_checkpoint
 from peerd.node.result import Result, as_json

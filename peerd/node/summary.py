@@ -8,7 +8,7 @@ import msgspec
 from peerd.algorithm.run import Progress
 from peerd.collectives.network import Network
 from peerd.config import SolverConfig
-from peerd.errors import NumericalError
+from peerd.core.errors import NumericalError
 from peerd.fitting.usage import Usage
 from peerd.model import Model
 from peerd.node.result import Result

@@ -2,9 +2,9 @@
 
 from typing import Protocol, runtime_checkable
 
-from peerd.errors import InputError
-from peerd.limits import MAX_DIMENSION
-from peerd.vectors import Vector
+from peerd.core.errors import InputError
+from peerd.core.limits import MAX_DIMENSION
+from peerd.core.vectors import Vector
 
 
 @runtime_checkable

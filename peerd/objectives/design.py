@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from peerd.core.vectors import Vector
 from peerd.objectives.moments import Matrix
 from peerd.objectives.scaling import Scaling
-from peerd.vectors import Vector
 
 _BLOCK_ROWS, _BLOCK_CELLS = 4096, 2**20
 _CACHED_COLUMNS = 2**13

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from peerd.errors import InputError, NumericalError, PeerdError
-from peerd.log import Logger
+from peerd.core.errors import InputError, NumericalError, PeerdError
+from peerd.core.log import Logger
+from peerd.core.vectors import Vector
 from peerd.objectives import check_dimension
-from peerd.vectors import Vector
 
 
 @contextlib.contextmanager

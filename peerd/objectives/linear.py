@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from peerd.core.vectors import Vector
 from peerd.families import Loss
 from peerd.objectives.design import Design
 from peerd.objectives.scaling import Scaling
-from peerd.vectors import Vector
 
 # A basis with entries beyond this would lift the rounding of a plain Hessian into sight.
 _STEEP_BASIS = 3e4

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from peerd.vectors import Vector
+from peerd.core.vectors import Vector
 
 Matrix = Any  # a dense array or a SciPy CSR array; SciPy is imported only for sparse data
 

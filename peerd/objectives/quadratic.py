@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from peerd.vectors import Vector
+from peerd.core.vectors import Vector
 
 
 class Quadratic:

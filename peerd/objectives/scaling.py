@@ -15,8 +15,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from peerd.core.vectors import Vector
 from peerd.families import Family
-from peerd.vectors import Vector
 
 # Within this ratio of scales, one common scale is faster than a scale for each column: raising
 # nearly constant columns, such as an image's border, slows L-BFGS down.

@@ -13,7 +13,7 @@ from typing import Any
 
 import msgspec
 
-from peerd.errors import InputError, PeerdError
+from peerd.core.errors import InputError, PeerdError
 
 
 def parse(path: Path, kind: str, task: str, **arguments: Any) -> Any:

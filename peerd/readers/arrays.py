@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
+from peerd.core.vectors import Vector
 from peerd.readers.batch import Batch, Coded, Matrix, Selection, Source
 from peerd.readers.labels import canonical, spelling, tidy
-from peerd.vectors import Vector
 
 
 def load_arrays(path: Path, wanted: Sequence[str]) -> dict[str, NDArray[Any]]:

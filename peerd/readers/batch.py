@@ -9,9 +9,9 @@ from typing import Any, Self, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
+from peerd.core.vectors import Vector
 from peerd.notices import Notice
-from peerd.vectors import Vector
 
 # A float64 ndarray or a SciPy CSR array. SciPy ships no types.
 Matrix: TypeAlias = Any

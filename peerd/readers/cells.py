@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from peerd.core.vectors import Vector
 from peerd.readers import typed
 from peerd.readers.batch import Batch, Coded, Selection, Source
 from peerd.readers.labels import (
@@ -21,7 +22,6 @@ from peerd.readers.labels import (
 )
 from peerd.readers.numbers import DOTS, EITHER, SHEET_ERROR, NumberReader
 from peerd.readers.options import MISSING_VALUES, FileOptions, missing_setting
-from peerd.vectors import Vector
 
 
 @dataclass(frozen=True)

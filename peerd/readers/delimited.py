@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 from peerd.readers import text
 from peerd.readers.batch import Batch, Selection, Source, ahead, place
 from peerd.readers.captions import EDGE_ROWS, find_captions

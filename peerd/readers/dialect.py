@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 from peerd.readers import text
 from peerd.readers.labels import column_key, is_index, is_number, tidy, unquoted
 from peerd.readers.options import FileOptions, setting

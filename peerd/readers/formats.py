@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 from peerd.readers import text
 from peerd.readers.arrays import read_npz
 from peerd.readers.batch import Source

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 from peerd.readers import typed
 from peerd.readers.arrays import Targets, verbatim, without_na
 from peerd.readers.batch import Batch, Coded, Selection, Source

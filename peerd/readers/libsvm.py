@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from peerd.errors import InputError
-from peerd.limits import MAX_DIMENSION
+from peerd.core.errors import InputError
+from peerd.core.limits import MAX_DIMENSION
 from peerd.readers import text
 from peerd.readers.batch import Batch, Coded, Selection, Source, place
 from peerd.readers.labels import canonical, fold, quote, tidy

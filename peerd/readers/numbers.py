@@ -10,7 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
+from peerd.core.vectors import Vector
 from peerd.readers import typed
 from peerd.readers.batch import Source, cell_error, place
 from peerd.readers.captions import is_caption
@@ -24,7 +25,6 @@ from peerd.readers.labels import (
     spelling,
 )
 from peerd.readers.options import MISSING_VALUES, FileOptions, missing_setting, setting
-from peerd.vectors import Vector
 
 _PADDING = " \t\r\n\u00a0\u202f\u2009\u3000\ufeff\u200b\u200e\u200f"
 EITHER = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 from peerd.readers import apart
 from peerd.readers.batch import Batch, Selection, Source
 from peerd.readers.cells import CellReader, numeric_columns, used_columns

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 from peerd.readers import typed
 from peerd.readers.batch import Batch, Selection, Source
 from peerd.readers.cells import CellReader, used_columns

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 from peerd.readers.batch import Batch, Coded, Selection, Source, cell_error, place
 from peerd.readers.cells import label_columns, used_columns
 from peerd.readers.labels import quote

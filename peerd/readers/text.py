@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 from peerd.readers.options import setting
 
 BLOCK_BYTES = 4 * 2**20

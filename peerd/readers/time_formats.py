@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
+from peerd.core.vectors import Vector
 from peerd.readers.batch import Source
-from peerd.vectors import Vector
 
 _DAY = 86400
 _FROM_1582, _FROM_1960 = -141428 * _DAY, -3653 * _DAY

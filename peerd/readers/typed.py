@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from peerd.errors import InputError
-from peerd.vectors import Vector
+from peerd.core.errors import InputError
+from peerd.core.vectors import Vector
 
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 

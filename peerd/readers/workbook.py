@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 from peerd.readers import apart, dialect, typed
 from peerd.readers.batch import Batch, Selection, Source, place
 from peerd.readers.captions import find_captions

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
+from peerd.core.text import printable
+from peerd.core.vectors import Vector
 from peerd.report.charts import BLUE, GREY, ORANGE, WIDTH, plain
 from peerd.summary import INTERCEPT, Curve, Summary
-from peerd.text import printable
-from peerd.vectors import Vector
 
 _MOST_TERMS, _MOST_CURVES, _MOST_STEPS = 60, 12, 2000
 

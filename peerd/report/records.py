@@ -10,12 +10,12 @@ from typing import TypeVar
 import msgspec
 import numpy as np
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
+from peerd.core.vectors import Vector
 from peerd.fitting.usage import Usage
 from peerd.model import Model
 from peerd.node.result import FORMAT
 from peerd.notices import Pooled
-from peerd.vectors import Vector
 
 T = TypeVar("T")
 

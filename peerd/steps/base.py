@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
-from peerd.vectors import Vector
+from peerd.core.vectors import Vector
 
 
 class Trial(NamedTuple):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from peerd.vectors import Vector
+from peerd.core.vectors import Vector
 
 
 def steepest(gradient: Vector, signs: Vector, weights: Vector) -> Vector:

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.kernels import loops
+from peerd.core.kernels import loops
+from peerd.core.vectors import Vector, distance, is_sound, norm
 from peerd.steps.base import Trial
 from peerd.steps.line_search import LineSearch
-from peerd.vectors import Vector, distance, is_sound, norm
 
 Mask = NDArray[np.bool_]
 

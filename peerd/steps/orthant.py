@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from peerd.core.vectors import Vector
 from peerd.steps import lasso
 from peerd.steps.base import Trial
 from peerd.steps.lbfgs import LbfgsStep
-from peerd.vectors import Vector
 
 
 class OrthantStep(LbfgsStep):

@@ -13,7 +13,7 @@ import struct
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from peerd import limits
+from peerd.core import limits
 from peerd.transport import wire
 
 MARK = b"\xc1peerd"

@@ -10,10 +10,10 @@ import zmq
 from zmq.utils import z85
 
 from peerd.config import Address, Config
+from peerd.core.errors import InputError
+from peerd.core.files import writing
+from peerd.core.log import get_logger
 from peerd.data import decode_text
-from peerd.errors import InputError
-from peerd.files import writing
-from peerd.log import get_logger
 
 _FORMAT = 1
 

@@ -7,7 +7,7 @@ import enum
 from collections.abc import Iterable
 from typing import NamedTuple, Protocol
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 
 MTU_ADVICE = (
     "the path probably drops large packets. Lower the MTU of the network interface at both ends, "

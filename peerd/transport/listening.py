@@ -8,7 +8,7 @@ import msgpack
 import zmq
 
 from peerd.config import Address
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 from peerd.transport import echo
 from peerd.transport.keys import Keys
 from peerd.transport.links import Channel

@@ -6,7 +6,7 @@ import socket
 import sys
 from collections.abc import Iterator
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 
 # Below the range that outgoing connections draw from, so that none takes a peer's port.
 _PORTS = range(20_000, 32_000, 2)

@@ -15,8 +15,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from peerd.config import Address
+from peerd.core.errors import InputError
 from peerd.data import decode_text
-from peerd.errors import InputError
 from peerd.transport.links import Trouble
 
 PASSWORD_VARIABLE = "PEERD_PROXY_PASSWORD"

@@ -8,8 +8,8 @@ from typing import Any
 
 import zmq
 
-from peerd import limits
 from peerd.config import Address
+from peerd.core import limits
 from peerd.transport.keys import Keys
 from peerd.transport.shortage import BY_CONTEXT, find_shortage
 from peerd.transport.tunnel import Tunnel

@@ -12,9 +12,9 @@ from collections.abc import Iterator
 
 import zmq
 
-from peerd.errors import InputError
-from peerd.files import advice_for
-from peerd.system import is_unix
+from peerd.core.errors import InputError
+from peerd.core.files import advice_for
+from peerd.core.system import is_unix
 
 if is_unix():
     import resource

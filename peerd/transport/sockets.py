@@ -17,7 +17,7 @@ from typing import Any
 import zmq
 
 from peerd.config import Address
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 from peerd.transport import admission, echo, handshake
 from peerd.transport.dialled import Dialled
 from peerd.transport.keys import Keys

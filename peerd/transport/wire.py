@@ -10,7 +10,7 @@ import msgpack
 import msgspec
 from msgspec import Meta
 
-from peerd import limits
+from peerd.core import limits
 
 VERSION = 4
 

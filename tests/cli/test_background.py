@@ -8,8 +8,8 @@ import sys
 import pytest
 
 from peerd.cli import launcher
-from peerd.errors import InputError
-from peerd.node.worker import Worker
+from peerd.core.errors import InputError
+from peerd.core.worker import Worker
 from tests.support import problems
 
 

@@ -7,7 +7,7 @@ import pytest
 from peerd.cli.main import main
 from peerd.cli.reach import Reach
 from peerd.config import Address, load_config
-from peerd.log import get_logger
+from peerd.core.log import get_logger
 from peerd.node.daemon import Site, load_access, open_peer
 from peerd.node.graph import build_graph
 from peerd.transport.keys import create_key

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from sklearn.metrics import accuracy_score, log_loss, r2_score, root_mean_squared_error
 
 from peerd.cli import predict
+from peerd.core.errors import InputError
 from peerd.data import Column, FileOptions, Schema, TableOptions
-from peerd.errors import InputError
 from peerd.model import Model
 
 ONE_COLUMN = (Column("a"),)

@@ -7,7 +7,7 @@ from scipy.stats import norm
 from peerd.codecs import FINE, DifferenceCodec, EvenSteps, LatticeCodec, Rotation
 from peerd.codecs.levels import gaussian_levels
 from peerd.codecs.packing import from_short, to_short
-from peerd.kernels.bits import pack, unpack
+from peerd.core.kernels.bits import pack, unpack
 
 # Max's mean squared errors for a unit Gaussian, and beyond 5 bits the Panter–Dite formula.
 LLOYD_MAX = [0.3634, 0.1175, 0.03454, 0.009497, 0.002505, *(2.72 / 4**b for b in (6, 7, 8))]

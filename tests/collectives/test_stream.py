@@ -1,8 +1,8 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from peerd import limits
 from peerd.collectives.stream import Incoming, Outgoing
+from peerd.core import limits
 from peerd.transport.links import Channel
 
 SIZES = [0, 1, limits.CHUNK_BYTES, limits.CHUNK_BYTES + 1, 3 * limits.CHUNK_BYTES]

@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 from peerd.config import parse_config
-from peerd.errors import InputError
-from peerd.log import get_logger
+from peerd.core.errors import InputError
+from peerd.core.log import get_logger
 from peerd.node.daemon import Site, load_access
 from peerd.node.graph import build_graph
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from peerd.core.errors import InputError
 from peerd.data import FileOptions, TableOptions, merge, read_shard, settle
 from peerd.data.prediction import prepare_file
-from peerd.errors import InputError
 
 
 @pytest.fixture

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+from peerd.core.errors import InputError
 from peerd.data import Description, Schema, merge, settle, shard_from_arrays
-from peerd.errors import InputError
 
 
 def over_the_wire(description):

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.datasets import dump_svmlight_file
 
+from peerd.core.errors import InputError
 from peerd.data import shard_from_arrays
-from peerd.errors import InputError
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(20, 4)) * (RNG.random((20, 4)) < 0.6)

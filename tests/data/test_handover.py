@@ -4,9 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from peerd.config import ProblemConfig
+from peerd.core.errors import InputError
 from peerd.data import read_shard
 from peerd.data.handover import own_part
-from peerd.errors import InputError
 from peerd.readers.options import FileOptions
 
 ROWS = [f"{'' if i == 7 else i / 3},{'éab'[i % 3]},{i % 4 + 1},{i % 2}" for i in range(30_000)]

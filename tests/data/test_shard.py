@@ -8,8 +8,8 @@ from scipy import sparse
 from sklearn.datasets import load_diabetes
 from sklearn.preprocessing import OneHotEncoder
 
+from peerd.core.errors import InputError
 from peerd.data import shard_from_arrays
-from peerd.errors import InputError
 from peerd.notices import Notice
 
 GAPS = "id,a,kind,label\np,1,u,0\nq,NA,v,1\nr,3,,1\ns,4,v,\nt,,,\nu,6,v,1\n"

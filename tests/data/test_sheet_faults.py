@@ -9,10 +9,10 @@ import openpyxl
 import pytest
 from numpy.testing import assert_array_equal
 
+from peerd.core.errors import InputError
 from peerd.data import FileOptions, TableOptions, read_shard
 from peerd.data.prediction import prepare_file
 from peerd.data.roles import Roles
-from peerd.errors import InputError
 
 
 class Error(NamedTuple):

@@ -2,8 +2,8 @@ import gzip
 
 import pytest
 
+from peerd.core.errors import InputError
 from peerd.data import FileOptions, TableOptions, decode_text, read_shard
-from peerd.errors import InputError
 
 TOML = '[problem]\ntarget = "Größe €"\n'
 

@@ -5,9 +5,9 @@ import pyreadstat
 import pytest
 from numpy.testing import assert_array_equal
 
+from peerd.core.errors import InputError
 from peerd.data import FileOptions, TableOptions, read_shard
 from peerd.data.roles import Roles
-from peerd.errors import InputError
 
 CODEBOOK = {1: "0", 2: "5", 3: "10"}
 

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.datasets import load_wine
 
 from peerd.cli.template import toml_table
-from peerd.kernels import loops
+from peerd.core.kernels import loops
 from peerd.transport.keys import create_key
 from tests.support import problems
 from tests.support.processes import wait_until
@@ -25,7 +25,7 @@ def test_the_demo_runs_from_the_wheel(site, wheel):
 
 
 def test_the_wheel_has_the_kernels_that_the_checkout_has(site, wheel):
-    code = "from peerd.kernels import loops; print(loops.__name__)"
+    code = "from peerd.core.kernels import loops; print(loops.__name__)"
     output = site.spawn([wheel / "bin" / "python", "-c", code], env=environment(wheel)).finish()
     assert output.strip() == loops.__name__
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from peerd.errors import InputError
-from peerd.files import writing
+from peerd.core.errors import InputError
+from peerd.core.files import writing
 from peerd.node.descriptors import allow_many_files
 from tests.support import problems
 from tests.support.processes import PEERD

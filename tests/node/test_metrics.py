@@ -9,7 +9,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from peerd.config import load_config
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 from peerd.node import metrics
 from peerd.node.daemon import Site, http_address, open_peer
 from peerd.transport.ports import reserve_ports

@@ -20,9 +20,9 @@ from peerd.codecs import Rotation
 from peerd.collectives.masks import Keyring
 from peerd.collectives.network import Network
 from peerd.config import parse_config
-from peerd.errors import PeerLostError
+from peerd.core.errors import PeerLostError
+from peerd.core.log import get_logger
 from peerd.fitting.inputs import build_source
-from peerd.log import get_logger
 from peerd.node.graph import build_graph
 from peerd.node.peer import Peer
 from peerd.node.state import Checkpoint

@@ -5,7 +5,7 @@ import pytest
 import zmq
 
 from peerd.config import Address, parse_config
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 from peerd.transport.keys import create_key, load_keys, read_secret
 
 

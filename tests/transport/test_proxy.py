@@ -10,7 +10,7 @@ import pytest
 import peerd
 from peerd.cli.main import main
 from peerd.config import Address, load_config
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 from peerd.node.daemon import Site, open_peer
 from peerd.transport.ports import reserve_ports
 from peerd.transport.proxy import PASSWORD_VARIABLE, ProxyError, load_proxy

@@ -7,9 +7,9 @@ import socket
 import pytest
 import zmq
 
-from peerd import limits
 from peerd.config import Address
-from peerd.errors import InputError
+from peerd.core import limits
+from peerd.core.errors import InputError
 from peerd.node.daemon import bind_address
 from peerd.transport import sockets, wire
 from peerd.transport.keys import Keys

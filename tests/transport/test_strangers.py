@@ -5,8 +5,9 @@ import contextlib
 
 import pytest
 
-from peerd import PeerLostError, limits
+from peerd import PeerLostError
 from peerd.config import load_config
+from peerd.core import limits
 from peerd.node.daemon import Site, open_peer
 from peerd.transport import sockets
 from peerd.transport.keys import create_key

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from peerd import limits
+from peerd.core import limits
 from peerd.transport import wire
 
 counts = st.integers(0, 2**62)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.kernels import loops
+from peerd.core.kernels import loops
 
 Vector = NDArray[np.float64]
 

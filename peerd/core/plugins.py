@@ -8,7 +8,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 
 
 def load_factory(reference: str, folder: Path, key: str) -> Callable[..., Any]:

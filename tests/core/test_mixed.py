@@ -6,7 +6,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from peerd.kernels import loops, plain
+from peerd.core.kernels import loops, plain
 from tests.support.wheel import build_wheel
 
 
@@ -34,7 +34,7 @@ def test_peers_of_both_kinds_get_the_pooled_fit_without_a_sync(site, method, col
 def test_a_wheel_needs_no_compiler_and_then_fits_any_machine(tmp_path, variables):
     wheel = build_wheel(tmp_path, **variables)
     names = zipfile.ZipFile(wheel).namelist()
-    assert wheel.name.endswith("py3-none-any.whl") and "peerd/kernels/plain.py" in names
+    assert wheel.name.endswith("py3-none-any.whl") and "peerd/core/kernels/plain.py" in names
     assert not [name for name in names if name.endswith((".so", ".c", ".h", "hook.py"))]
 
 

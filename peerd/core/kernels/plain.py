@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.kernels.bits import Codes, pack, unpack
+from peerd.core.kernels.bits import Codes, pack, unpack
 
 Doubles = NDArray[np.float64]
 Singles = NDArray[np.float32]

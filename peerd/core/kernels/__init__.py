@@ -5,10 +5,10 @@ import importlib
 import os
 from typing import TYPE_CHECKING
 
-from peerd.kernels import plain as loops
+from peerd.core.kernels import plain as loops
 
 __all__ = ["loops"]
 
 if not TYPE_CHECKING and not os.environ.get("PEERD_PURE_PYTHON"):
     with contextlib.suppress(ImportError):
-        loops = importlib.import_module("peerd.kernels._compiled")
+        loops = importlib.import_module("peerd.core.kernels._compiled")

@@ -3,7 +3,7 @@
 import os
 import sys
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 
 
 def is_unix() -> bool:

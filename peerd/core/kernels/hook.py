@@ -11,7 +11,7 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-_LIBRARY = "peerd/kernels/_compiled.abi3.so"
+_LIBRARY = "peerd/core/kernels/_compiled.abi3.so"
 # A fused multiply-add would round differently from NumPy's two operations.
 _FLAGS = ["-O3", "-shared", "-fPIC", "-fopenmp-simd", "-fno-math-errno", "-ffp-contract=off"]
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from scipy.linalg import hadamard
 
-from peerd import kernels
 from peerd.codecs import levels
-from peerd.kernels import plain
-from peerd.kernels.bits import packed_size
+from peerd.core import kernels
+from peerd.core.kernels import plain
+from peerd.core.kernels.bits import packed_size
 
 compiled = kernels.loops
 pytestmark = pytest.mark.skipif(

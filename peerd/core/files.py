@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from peerd.errors import InputError
+from peerd.core.errors import InputError
 
 
 def advice_for(number: int | None) -> str:

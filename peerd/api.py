@@ -15,13 +15,13 @@ from peerd.config import Config, NetworkConfig, SolverConfig, load_config, parse
 from peerd.config.privacy import PrivacyConfig
 from peerd.core.errors import InputError
 from peerd.core.log import get_logger
+from peerd.network.transport.ports import reserve_ports
 from peerd.node.daemon import Site, open_peer
 from peerd.node.descriptors import make_room, needed_by_peer
 from peerd.node.graph import build_graph
 from peerd.node.locks import holding
 from peerd.node.result import Result
 from peerd.notices import in_full
-from peerd.transport.ports import reserve_ports
 
 T = TypeVar("T")
 PathLike = str | os.PathLike[str]

@@ -13,7 +13,7 @@ import statsmodels.api as sm
 from scipy.optimize import least_squares, minimize
 
 import peerd
-from peerd.transport.ports import reserve_ports
+from peerd.network.transport.ports import reserve_ports
 from tests.support.processes import PEERD
 
 DOCS = Path(__file__).parents[1] / "docs"

@@ -4,9 +4,9 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
-from peerd.collectives.group import Group
-from peerd.collectives.notes import Notes
 from peerd.config import SolverConfig
+from peerd.network.collectives.group import Group
+from peerd.network.collectives.notes import Notes
 from peerd.objectives.design import SPARSE_PRODUCT
 
 # docs/benchmark.md has the measurements behind these.

@@ -12,13 +12,13 @@ from peerd import triggers
 from peerd.algorithm.course import Course
 from peerd.algorithm.moves import Action, Mover, Sums
 from peerd.algorithm.run import Local, Run
-from peerd.codecs import EXACT, FINE, EvenSteps, Rotation
-from peerd.codecs.rotation import NoRotation
-from peerd.collectives.notes import Notes
-from peerd.collectives.slices import Total
-from peerd.collectives.sums import vector_sum
 from peerd.core.kernels import loops
 from peerd.core.vectors import Vector, distance, norm
+from peerd.network.codecs import EXACT, FINE, EvenSteps, Rotation
+from peerd.network.codecs.rotation import NoRotation
+from peerd.network.collectives.notes import Notes
+from peerd.network.collectives.slices import Total
+from peerd.network.collectives.sums import vector_sum
 from peerd.steps import Step
 from peerd.steps.lasso import steepest
 

@@ -12,8 +12,8 @@ from peerd.algorithm.paper import Paper
 from peerd.algorithm.run import FIXED_STEP, Run, Settings
 from peerd.config import SolverConfig
 from peerd.core.errors import InputError
+from peerd.network.topology import Graph
 from peerd.steps import GradientStep, LbfgsStep, OrthantStep
-from peerd.topology import Graph
 
 _DEFAULT_R = 0.45
 _PAPERS_OWN_R = 0.03

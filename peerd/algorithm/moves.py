@@ -7,10 +7,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from peerd.algorithm.run import Local, Run
-from peerd.collectives.notes import Notes
-from peerd.collectives.sums import average
 from peerd.core.kernels import loops
 from peerd.core.vectors import Vector
+from peerd.network.collectives.notes import Notes
+from peerd.network.collectives.sums import average
 from peerd.steps import Trial
 
 

@@ -17,11 +17,11 @@ from peerd.algorithm.moves import Action, Mover, Sums, digest
 from peerd.algorithm.run import Local, Run
 from peerd.algorithm.settling import Reading, Settling
 from peerd.algorithm.whitening import Whitening
-from peerd.codecs import EXACT, Rotation
-from peerd.collectives.notes import Notes
-from peerd.collectives.slices import Total
-from peerd.collectives.sums import average, vector_sum
 from peerd.core.vectors import Vector, exact_norm, norm
+from peerd.network.codecs import EXACT, Rotation
+from peerd.network.collectives.notes import Notes
+from peerd.network.collectives.slices import Total
+from peerd.network.collectives.sums import average, vector_sum
 from peerd.steps import Trial
 from peerd.steps.bracket import Bracket
 from peerd.steps.lasso import steepest

@@ -14,12 +14,12 @@ from collections.abc import Callable
 
 from peerd import triggers
 from peerd.algorithm.run import BLOW_UP, Ending, Run
-from peerd.codecs import Codec, LatticeCodec
-from peerd.collectives.notes import Notes
-from peerd.collectives.sums import average
 from peerd.core.vectors import Vector, norm
+from peerd.network.codecs import Codec, LatticeCodec
+from peerd.network.collectives.notes import Notes
+from peerd.network.collectives.sums import average
+from peerd.network.links import Channel
 from peerd.steps import GradientStep
-from peerd.transport.links import Channel
 
 _FIRED = b""
 _LOSS = struct.Struct("<d")

@@ -10,12 +10,12 @@ import msgspec
 import numpy as np
 
 from peerd.algorithm.whitening import Whitening
-from peerd.codecs import EXACT
-from peerd.collectives.group import Group
-from peerd.collectives.notes import Notes
-from peerd.collectives.sums import vector_sum
 from peerd.core.errors import NumericalError
 from peerd.core.vectors import Vector, exact_norm, norm
+from peerd.network.codecs import EXACT
+from peerd.network.collectives.group import Group
+from peerd.network.collectives.notes import Notes
+from peerd.network.collectives.sums import vector_sum
 from peerd.objectives import Objective
 from peerd.objectives.linear import linear_parts
 from peerd.steps.lasso import rise, steepest

@@ -17,11 +17,11 @@ from peerd.config import Address, Config, load_config
 from peerd.core.errors import PeerdError
 from peerd.core.log import Logger, get_logger
 from peerd.model import Model
+from peerd.network.transport.proxy import PASSWORD_VARIABLE
 from peerd.node.daemon import Site, open_peer
 from peerd.node.descriptors import allow_many_files as allow_many_files
 from peerd.node.peer import Peer
 from peerd.node.status import Status
-from peerd.transport.proxy import PASSWORD_VARIABLE
 
 _LIVE_S, _FIRST_LINE_S, _LINE_S = 0.2, 1.0, 5.0
 

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import msgspec
 
-from peerd.collectives.masks import partners
 from peerd.config import Config
 from peerd.data import Description
 from peerd.families import FAMILIES
 from peerd.fitting.guards import Guards
 from peerd.fitting.source import Source
+from peerd.network.collectives.masks import partners
 from peerd.readers.labels import column_key
 
 

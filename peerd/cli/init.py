@@ -12,7 +12,7 @@ from peerd.config import Address, Config, parse_config
 from peerd.core.errors import InputError
 from peerd.core.files import writing
 from peerd.core.limits import MAX_PEERS
-from peerd.transport.keys import create_key
+from peerd.network.transport.keys import create_key
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

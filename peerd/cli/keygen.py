@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from peerd.transport.keys import create_key
+from peerd.network.transport.keys import create_key
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from peerd.config import Address, Config
+from peerd.network.links import Channel
+from peerd.network.topology import Graph, edge
+from peerd.network.transport.echo import LARGE_BYTES
+from peerd.network.transport.probe import DESCRIPTORS, REACHABLE, ask, probe
+from peerd.network.transport.tcp_test import Door
 from peerd.node.daemon import Access
-from peerd.topology import Graph, edge
-from peerd.transport.echo import LARGE_BYTES
-from peerd.transport.knock import Door
-from peerd.transport.links import Channel
-from peerd.transport.probe import DESCRIPTORS, REACHABLE, ask, probe
 
 T = TypeVar("T")
 

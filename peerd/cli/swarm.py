@@ -23,10 +23,10 @@ from peerd.core.log import get_logger
 from peerd.core.text import printable
 from peerd.families import FAMILIES
 from peerd.model import Model
+from peerd.network.transport.ports import reserve_ports
 from peerd.node.descriptors import allow_many_files, make_room
 from peerd.node.graph import build_graph
 from peerd.node.locks import holding
-from peerd.transport.ports import reserve_ports
 
 _MOST_CLASSES = 20
 

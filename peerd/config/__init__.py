@@ -1,9 +1,9 @@
 """peers.toml in, validated values out."""
 
-from peerd.config.address import Address
 from peerd.config.loading import load_config, parse_config
 from peerd.config.problem import ProblemConfig, SolverConfig
 from peerd.config.schema import Config, NetworkConfig, PeerConfig
+from peerd.network.address import Address
 
 __all__ = [
     "Address",

@@ -13,13 +13,13 @@ from typing import Any, TypeVar
 import msgspec
 from msgspec import inspect
 
-from peerd.config.address import Address
 from peerd.config.privacy import Policy
 from peerd.config.problem import check_fit
 from peerd.config.schema import Config, Document
 from peerd.core.errors import InputError
 from peerd.core.suggest import suggestion
 from peerd.data import decode_text
+from peerd.network.address import Address
 
 T = TypeVar("T")
 

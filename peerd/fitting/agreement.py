@@ -6,9 +6,6 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
-from peerd.collectives.group import Group
-from peerd.collectives.notes import Notes
-from peerd.collectives.slices import fold_slices
 from peerd.config import ProblemConfig
 from peerd.core.errors import InputError
 from peerd.core.vectors import to_bytes
@@ -17,6 +14,9 @@ from peerd.families import FAMILIES
 from peerd.fitting.reference import reference_columns
 from peerd.fitting.rows import SiteRows
 from peerd.fitting.terms import Packed, Terms, pack, unpack
+from peerd.network.collectives.group import Group
+from peerd.network.collectives.notes import Notes
+from peerd.network.collectives.slices import fold_slices
 from peerd.objectives.moments import Moments
 from peerd.objectives.scaling import choose_scaling
 

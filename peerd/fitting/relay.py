@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from peerd.algorithm.run import Compute
-from peerd.collectives.group import Group
 from peerd.config import ProblemConfig
 from peerd.core.vectors import Vector
 from peerd.data import Description
@@ -15,6 +14,7 @@ from peerd.fitting.table import TableSource
 from peerd.fitting.terms import Terms
 from peerd.inference.findings import Findings
 from peerd.model import Model
+from peerd.network.collectives.group import Group
 from peerd.objectives import Objective
 
 

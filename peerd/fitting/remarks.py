@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import msgspec
 
-from peerd.collectives.equality import Comparison
-from peerd.collectives.group import Group
-from peerd.collectives.notes import Notes
 from peerd.fitting.usage import Usage
+from peerd.network.collectives.equality import Comparison
+from peerd.network.collectives.group import Group
+from peerd.network.collectives.notes import Notes
 from peerd.notices import Notice, Pooled, Remark
 from peerd.readers.labels import column_key
 from peerd.summary import Statistics

@@ -7,14 +7,14 @@ import msgspec
 import numpy as np
 
 from peerd.algorithm.run import Compute, Progress, Search
-from peerd.collectives.group import Group
-from peerd.collectives.notes import Notes
 from peerd.config import ProblemConfig
 from peerd.core.errors import InputError
 from peerd.core.log import Logger
 from peerd.core.vectors import Vector, from_bytes, to_bytes
 from peerd.families import FAMILIES
 from peerd.fitting.folds import held_out
+from peerd.network.collectives.group import Group
+from peerd.network.collectives.notes import Notes
 from peerd.objectives.linear import Linear, Stack
 
 PENALTIES = 20

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any, Literal
 from numpy.typing import NDArray
 
 from peerd.algorithm.run import Compute
-from peerd.collectives.group import Group
 from peerd.core.vectors import Vector
 from peerd.data import Description
 from peerd.fitting.terms import Terms
 from peerd.fitting.usage import Usage
 from peerd.inference.findings import Findings
 from peerd.model import Model
+from peerd.network.collectives.group import Group
 from peerd.notices import Notice
 from peerd.objectives import Objective
 from peerd.objectives.linear import Linear

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from peerd.algorithm.choice import Profile
 from peerd.algorithm.run import Compute, Progress
-from peerd.collectives.group import Group
 from peerd.config import ProblemConfig
 from peerd.core.vectors import Vector, from_bytes, from_triangle
 from peerd.data import Description, Schema, Shard, settle
@@ -31,6 +30,7 @@ from peerd.fitting.usage import Usage
 from peerd.inference.findings import Findings, Study
 from peerd.inference.survey import Survey
 from peerd.model import Model
+from peerd.network.collectives.group import Group
 from peerd.notices import Notice, Remark
 from peerd.objectives import check_dimension
 from peerd.objectives.design import Design

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peerd.algorithm.run import Compute
-from peerd.collectives.group import Group
-from peerd.collectives.notes import Notes
 from peerd.core.vectors import Vector, from_triangle, norm, to_bytes, to_triangle
 from peerd.families import Family, Totals
 from peerd.families.base import Measures
 from peerd.inference.precision import Precision
 from peerd.inference.survey import Survey
 from peerd.inference.terms import TermMap
+from peerd.network.collectives.group import Group
+from peerd.network.collectives.notes import Notes
 from peerd.objectives.linear import Linear
 from peerd.readers.labels import listing
 from peerd.summary import INTERCEPT, Statistics

@@ -9,23 +9,23 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from peerd.algorithm.run import Round
-from peerd.collectives.masks import Keyring
-from peerd.collectives.network import Network
 from peerd.config import Address, Config
 from peerd.core.errors import InputError
 from peerd.core.log import get_logger
 from peerd.core.system import require_unix
 from peerd.core.worker import Worker
 from peerd.fitting.inputs import build_source
+from peerd.network.collectives.masks import Keyring
+from peerd.network.membership.network import Network
+from peerd.network.transport.keys import Keys, load_keys
+from peerd.network.transport.proxy import Proxy, load_proxy
+from peerd.network.transport.resolve import look_up
+from peerd.network.transport.sockets import SocketLinks
 from peerd.node.descriptors import make_room, needed_by_peer, promising
 from peerd.node.graph import build_graph
 from peerd.node.locks import holding
 from peerd.node.peer import Peer
 from peerd.node.store import FolderStore, Store
-from peerd.transport.keys import Keys, load_keys
-from peerd.transport.proxy import Proxy, load_proxy
-from peerd.transport.resolve import look_up
-from peerd.transport.sockets import SocketLinks
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from peerd.core.errors import InputError
 from peerd.core.files import advice_for
 from peerd.core.system import is_unix, require_unix
-from peerd.transport.shortage import descriptors_needed
+from peerd.network.transport.shortage import descriptors_needed
 
 if is_unix():
     import resource

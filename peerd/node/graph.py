@@ -9,8 +9,8 @@ from peerd.core.log import Logger
 from peerd.core.plugins import load_factory
 from peerd.core.suggest import suggestion
 from peerd.fitting.guards import Guards
+from peerd.network.topology import TOPOLOGIES, Graph
 from peerd.objectives.guarded import blaming
-from peerd.topology import TOPOLOGIES, Graph
 
 
 def build_graph(config: Config, log: Logger, me: int | None = None) -> Graph:

@@ -10,13 +10,13 @@ from msgspec.structs import replace
 from peerd.algorithm.choice import MOST_WEIGHTS
 from peerd.algorithm.methods import Curvature
 from peerd.algorithm.run import FIXED_STEP
-from peerd.collectives.group import Group
-from peerd.collectives.notes import Notes
 from peerd.config import SolverConfig
 from peerd.core.errors import InputError, PublicError
 from peerd.core.vectors import to_bytes
 from peerd.data import Description, merge
 from peerd.data.labels import Labels
+from peerd.network.collectives.group import Group
+from peerd.network.collectives.notes import Notes
 from peerd.node.state import Origin, Snapshot
 from peerd.objectives import Objective
 from peerd.objectives.guarded import Guarded

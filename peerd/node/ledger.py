@@ -5,8 +5,8 @@ from collections import Counter
 from typing import Literal, NamedTuple
 
 from peerd.algorithm.run import Run
+from peerd.network.links import Channel
 from peerd.node.state import Account
-from peerd.transport.links import Channel
 
 Phase = Literal["load", "wait", "solve", "done"]
 

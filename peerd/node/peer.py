@@ -16,18 +16,19 @@ from typing import Literal
 import msgspec
 
 from peerd.algorithm.run import Compute, Progress, Round, Run
-from peerd.collectives.equality import Comparison
-from peerd.collectives.group import Group
-from peerd.collectives.masks import Keyring
-from peerd.collectives.network import Network
-from peerd.collectives.notes import Notes
-from peerd.collectives.standing import NO_PROBLEM
 from peerd.config import Config
 from peerd.core.errors import InputError, PeerdError, PeerLostError
 from peerd.core.log import Logger
 from peerd.fitting.guards import Guards
 from peerd.fitting.source import Source
 from peerd.fitting.terms import Terms
+from peerd.network.collectives.equality import Comparison
+from peerd.network.collectives.group import Group
+from peerd.network.collectives.masks import Keyring
+from peerd.network.collectives.notes import Notes
+from peerd.network.membership.confirmation import NO_PROBLEM
+from peerd.network.membership.network import Network
+from peerd.network.topology import Graph
 from peerd.node.greeting import Hello, greet
 from peerd.node.ledger import Ledger
 from peerd.node.result import Result
@@ -36,7 +37,6 @@ from peerd.node.state import Checkpoint, Origin, Snapshot
 from peerd.node.store import Store
 from peerd.node.summary import Summary
 from peerd.readers.labels import listing
-from peerd.topology import Graph
 
 
 class Peer:

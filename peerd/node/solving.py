@@ -12,8 +12,6 @@ from peerd.algorithm.loop import descend
 from peerd.algorithm.methods import METHODS, choose_settings, error_bounds, warnings
 from peerd.algorithm.run import FIXED_STEP, Compute, Ending, Progress, Round, Run, Settings
 from peerd.algorithm.whitening import Whitening
-from peerd.collectives.equality import Comparison
-from peerd.collectives.group import Group
 from peerd.config import SolverConfig
 from peerd.core.errors import InputError, NumericalError
 from peerd.core.log import Logger
@@ -26,11 +24,13 @@ from peerd.fitting.table import TableSource
 from peerd.fitting.terms import Terms
 from peerd.inference.findings import UNSETTLED, Findings
 from peerd.inference.survey import take_survey
+from peerd.network.collectives.equality import Comparison
+from peerd.network.collectives.group import Group
+from peerd.network.topology import Graph
 from peerd.node.greeting import Shape, agree_on_shape
 from peerd.node.room import check_room
 from peerd.objectives import Objective
 from peerd.objectives.linear import Linear, Stack
-from peerd.topology import Graph
 
 _NO_MINIMUM = (
     "the gradient is small, but x has not settled: the objective may have no finite minimum, or "

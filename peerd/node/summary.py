@@ -6,14 +6,14 @@ from typing import Any
 import msgspec
 
 from peerd.algorithm.run import Progress
-from peerd.collectives.network import Network
 from peerd.config import SolverConfig
 from peerd.core.errors import NumericalError
 from peerd.fitting.usage import Usage
 from peerd.model import Model
+from peerd.network.membership.network import Network
+from peerd.network.topology import Graph, Tree
 from peerd.node.result import Result
 from peerd.node.state import Account, Snapshot
-from peerd.topology import Graph, Tree
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from benchmark.standby import Standby
 from benchmark.testbed import Link, Testbed
 
 from peerd.cli.template import toml_table
-from peerd.transport.keys import create_key
+from peerd.network.transport.keys import create_key
 
 OPEN, WALLED = 7100, 7200
 # Of the relay's ports for the walled runs, the second is closed.

@@ -14,8 +14,8 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
 import numpy as np
 from benchmark.workloads import Workload, sparse_rows, write_shards
 
-from peerd.codecs import DifferenceCodec, EvenSteps, Rotation
-from peerd.codecs.rotation import NoRotation
+from peerd.network.codecs import DifferenceCodec, EvenSteps, Rotation
+from peerd.network.codecs.rotation import NoRotation
 from tests.support.processes import Site
 
 MEMORY = 10

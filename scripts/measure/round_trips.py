@@ -19,7 +19,7 @@ from benchmark.workloads import small
 from sklearn.datasets import load_breast_cancer, load_svmlight_file
 
 from peerd.cli.template import toml_table
-from peerd.transport.keys import create_key
+from peerd.network.transport.keys import create_key
 from tests.support.transcription import newton_rounds
 
 PEERS, ROUND_TRIP_MS, RUNS = 4, 200, 3

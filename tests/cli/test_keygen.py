@@ -4,7 +4,7 @@ import pytest
 import zmq
 
 from peerd.cli.main import main
-from peerd.transport.keys import read_secret
+from peerd.network.transport.keys import read_secret
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import select
 import subprocess
 
 from peerd.cli.main import main
-from peerd.transport.ports import reserve_ports
+from peerd.network.transport.ports import reserve_ports
 from tests.support import problems
 from tests.support.processes import PEERD, wait_until
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from scipy.linalg import hadamard
 
-from peerd.codecs import levels
 from peerd.core import kernels
 from peerd.core.kernels import plain
 from peerd.core.kernels.bits import packed_size
+from peerd.network.codecs import levels
 
 compiled = kernels.loops
 pytestmark = pytest.mark.skipif(

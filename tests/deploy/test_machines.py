@@ -7,7 +7,7 @@ from sklearn.datasets import load_wine
 
 from peerd.cli.template import toml_table
 from peerd.core.kernels import loops
-from peerd.transport.keys import create_key
+from peerd.network.transport.keys import create_key
 from tests.support import problems
 from tests.support.processes import wait_until
 from tests.support.wheel import ROOT, environment

@@ -12,7 +12,7 @@ import pytest
 import yaml
 
 from peerd.config import load_config
-from peerd.transport.ports import reserve_ports
+from peerd.network.transport.ports import reserve_ports
 from tests.support import problems
 from tests.support.processes import wait_until
 from tests.support.wheel import ROOT, SOURCES, environment

@@ -81,7 +81,7 @@ def test_a_dimension_that_differs(trio):
 
 
 def test_a_wire_version_that_differs(trio):
-    code = "import peerd.transport.wire as w; w.VERSION += 1; import peerd.__main__"
+    code = "import peerd.network.wire as w; w.VERSION += 1; import peerd.__main__"
     command = [sys.executable, "-c", code, "--id", 3, "--peers", "peers.toml"]
     third_joins(trio, 2, "wire version", "4", start=lambda: trio.spawn(command))
 

@@ -10,14 +10,14 @@ import msgspec
 import numpy as np
 import pytest
 
-from peerd.codecs.fixed_point import add_digits, digits_size, from_digits
-from peerd.collectives.group import Group
-from peerd.collectives.masks import Masks
-from peerd.collectives.notes import MaskedParcel, Notes
 from peerd.data import Description
 from peerd.data.labels import Labels
 from peerd.families.logistic import to_classes
 from peerd.fitting import table
+from peerd.network.codecs.fixed_point import add_digits, digits_size, from_digits
+from peerd.network.collectives.group import Group
+from peerd.network.collectives.masks import Masks
+from peerd.network.collectives.notes import MaskedParcel, Notes
 from peerd.node.greeting import Hello, Shape
 from peerd.node.state import Origin
 from tests.simulator.audit import watching_masks

@@ -14,8 +14,8 @@ import pytest
 
 import peerd
 from peerd.cli.main import main
+from peerd.network.transport.ports import reserve_ports
 from peerd.node.checkpoint import read_checkpoint
-from peerd.transport.ports import reserve_ports
 from tests.support import problems
 
 CASES = sorted(path.parent for path in Path(__file__).parent.glob("*/*/peers.toml"))

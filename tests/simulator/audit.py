@@ -4,7 +4,7 @@ import contextlib
 from types import SimpleNamespace
 from unittest.mock import patch
 
-from peerd.collectives.masks import Masks
+from peerd.network.collectives.masks import Masks
 
 
 @contextlib.contextmanager

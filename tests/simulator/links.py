@@ -7,9 +7,9 @@ import zlib
 from collections import Counter
 from dataclasses import dataclass
 
-from peerd.topology import edge
-from peerd.transport import wire
-from peerd.transport.links import Channel
+from peerd.network import wire
+from peerd.network.links import Channel
+from peerd.network.topology import edge
 
 
 @dataclass(frozen=True)

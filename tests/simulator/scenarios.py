@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from peerd import topology
-from peerd.topology import edge
-from peerd.transport.links import Channel
+from peerd.network import topology
+from peerd.network.links import Channel
+from peerd.network.topology import edge
 from tests.simulator.audit import watching_masks
 from tests.simulator.links import Cut, Weather
 from tests.simulator.swarm import Crash, Swarm

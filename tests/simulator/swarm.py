@@ -16,19 +16,19 @@ from zmq.utils import z85
 from peerd.algorithm import whitening
 from peerd.algorithm.run import Local
 from peerd.algorithm.whitening import Whitening
-from peerd.codecs import Rotation
-from peerd.collectives.masks import Keyring
-from peerd.collectives.network import Network
 from peerd.config import parse_config
 from peerd.core.errors import PeerLostError
 from peerd.core.log import get_logger
 from peerd.fitting.inputs import build_source
+from peerd.network.codecs import Rotation
+from peerd.network.collectives.masks import Keyring
+from peerd.network.membership.network import Network
+from peerd.network.transport.keys import Keys
 from peerd.node.graph import build_graph
 from peerd.node.peer import Peer
 from peerd.node.state import Checkpoint
 from peerd.node.store import Store
 from peerd.steps import GradientStep, LbfgsStep
-from peerd.transport.keys import Keys
 from tests.simulator import clock
 from tests.simulator.links import MemoryLinks, Weather, Wires
 

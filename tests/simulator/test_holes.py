@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from peerd import PeerLostError
-from peerd.transport.links import Channel
+from peerd.network.links import Channel
 from tests.simulator.links import Cut, Hole, Weather
 from tests.simulator.scenarios import Diagonal
 from tests.simulator.swarm import Crash, Swarm

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from peerd import PeerLostError
-from peerd.topology import TOPOLOGIES, Graph, edge
+from peerd.network.topology import TOPOLOGIES, Graph, edge
 from tests.simulator.links import Cut, Weather
 from tests.simulator.scenarios import TOLERANCE, Diagonal, check_answer
 from tests.simulator.swarm import Crash, Swarm

@@ -6,10 +6,10 @@ import pytest
 
 from peerd.algorithm.measured import Measured
 from peerd.algorithm.moves import Mover
-from peerd.collectives.link import Link
-from peerd.collectives.masks import Keyring
-from peerd.collectives.network import Network
-from peerd.collectives.stream import Incoming
+from peerd.network.collectives.masks import Keyring
+from peerd.network.membership.neighbour import Link
+from peerd.network.membership.network import Network
+from peerd.network.membership.stream import Incoming
 from peerd.node.peer import Peer
 from tests.simulator.scenarios import KINDS, check_faults_fired, describe, haunt, simulate
 

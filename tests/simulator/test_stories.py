@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from peerd import InputError, PeerLostError
-from peerd.transport import wire
-from peerd.transport.links import Channel
+from peerd.network import wire
+from peerd.network.links import Channel
 from tests.simulator.links import Cut, Weather
 from tests.simulator.scenarios import Diagonal
 from tests.simulator.swarm import Crash, Swarm

@@ -9,7 +9,7 @@ import time
 import numpy as np
 
 from peerd.cli.template import toml_table
-from peerd.transport.ports import reserve_ports
+from peerd.network.transport.ports import reserve_ports
 
 PEERD = [sys.executable, "-m", "peerd"]
 PATIENCE_S = 120

@@ -4,8 +4,8 @@ import asyncio
 from collections import Counter, defaultdict
 from types import SimpleNamespace
 
-from peerd.collectives.group import Group
-from peerd.topology import TOPOLOGIES, Graph
+from peerd.network.collectives.group import Group
+from peerd.network.topology import TOPOLOGIES, Graph
 
 
 def groups(topology, peers):

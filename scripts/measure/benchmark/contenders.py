@@ -14,7 +14,7 @@ from testbed import Testbed
 from workloads import TOLERANCE, Workload
 
 from peerd.cli.template import toml_table
-from peerd.transport.keys import create_key
+from peerd.network.transport.keys import create_key
 
 Record = dict[str, Any]
 

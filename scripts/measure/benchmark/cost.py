@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from testbed import Link
 
-from peerd.collectives.slices import slice_count
-from peerd.topology import MESH_FAN_OUT, TOPOLOGIES, Graph
+from peerd.network.collectives.slices import slice_count
+from peerd.network.topology import MESH_FAN_OUT, TOPOLOGIES, Graph
 
 _SEGMENT, _PACKET = 1448, 66  # a TCP payload, and the headers around it or of an acknowledgement
 _HEADERS = 80  # peerd's, the code's and ZeroMQ's, in each message

@@ -1,0 +1,141 @@
+"""Pairwise masks, which cancel in the sum over all sites.
+
+Two sites derive a key from their CURVE keys and from keys that each draws for this epoch alone.
+ChaCha20 expands it into one stream, which the lower id adds and the higher subtracts. A stream is
+only ever read onwards, and dies with its epoch, so no mask can cover two values. What a link sends
+again is the same bytes.
+
+Every site must cover the same amounts in the same order.
+"""
+
+import itertools
+import secrets
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from zmq.utils import z85
+
+from peerd.core.errors import InputError
+from peerd.network.codecs.fixed_point import DIGIT_MASK
+from peerd.network.transport.keys import Keys
+
+Words = TypeVar("Words", bound=NDArray[np.unsignedinteger[Any]])
+
+_NONCE_BYTES = 2**30  # under one nonce, ChaCha20's counter ends at 2**38 bytes
+
+
+def partners(me: int, sites: Sequence[int]) -> list[int]:
+    """The nearest ⌈log₂N⌉ on either side, round a ring. Up to 7 sites, that is all the others."""
+    if me not in sites:
+        return []
+    count, place, reach = len(sites), sites.index(me), (len(sites) - 1).bit_length()
+    return sorted({sites[(place + step) % count] for step in range(-reach, reach + 1)} - {me})
+
+
+class _Stream:
+    """ChaCha20 under the nonces 0, 1, 2 and so on. No key is used for a second stream."""
+
+    def __init__(self, key: bytes) -> None:
+        self._key, self._nonces, self._left_bytes = key, itertools.count(), 0
+
+    def update(self, zeros: bytes) -> bytes:
+        """The next bytes, which do not depend on how the earlier ones were asked for."""
+        pieces, rest = [], memoryview(zeros)
+        while rest:
+            if not self._left_bytes:
+                self._renew()
+            pieces.append(self._cipher.update(rest[: self._left_bytes]))
+            rest, self._left_bytes = rest[len(pieces[-1]) :], self._left_bytes - len(pieces[-1])
+        return b"".join(pieces)
+
+    def _renew(self) -> None:
+        from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
+
+        start = bytes(8) + next(self._nonces).to_bytes(8, "little")  # the counter, then the nonce
+        self._cipher = Cipher(algorithms.ChaCha20(self._key, start), None).encryptor()
+        self._left_bytes = _NONCE_BYTES
+
+
+class Masks:
+    """A relay has no keys here, and covers nothing: it has nothing to hide."""
+
+    def __init__(self, me: int, sites: int, keys: Mapping[int, bytes]) -> None:
+        self.sites = sites
+        self.scales: dict[tuple[int, int], int] = {}  # both are for `Scales`
+        self.needs_wide = False  # whether a single number has left the usual range
+        self._streams = [(me < other, _Stream(key)) for other, key in keys.items()]
+
+    def cover(self, words: Words) -> Words:
+        """Add the masks in place, modulo the words' size."""
+        for apply, mask in self._draw(words):
+            apply(words, mask, out=words)
+        return words
+
+    def cover_digits(self, words: NDArray[np.uint64]) -> NDArray[np.uint64]:
+        """`cover` for numbers in fixed point: a mask is one such number, and its digits carry."""
+        first, others = words[0], words[1:]
+        for apply, mask in self._draw(words):
+            apply(first, mask[0], out=first)
+            apply(others, mask[1:] & DIGIT_MASK, out=others)
+        return words
+
+    def _draw(self, like: Words) -> Iterator[tuple[np.ufunc, NDArray[Any]]]:
+        zeros = bytes(like.nbytes)
+        for adds, stream in self._streams:
+            mask = np.frombuffer(stream.update(zeros), like.dtype.newbyteorder("<"))
+            yield np.add if adds else np.subtract, mask.reshape(like.shape)
+
+
+class Keyring:
+    """What one peer derives from its secret key. `draw` gives fresh random bytes."""
+
+    def __init__(
+        self,
+        me: int,
+        sites: Sequence[int],
+        keys: Keys,
+        draw: Callable[[int], bytes] = secrets.token_bytes,
+    ) -> None:
+        self._me, self._sites, self._keys, self._draw = me, sites, keys, draw
+
+    def disguise(self, fingerprint: str) -> str:
+        """A fingerprint that only this site can compute from its data."""
+        return _derive(z85.decode(self._keys.secret), b"fingerprint %b" % fingerprint.encode())[
+            :8
+        ].hex()
+
+    def draw_secret(self) -> bytes:
+        return self._draw(32)
+
+    def offer(self) -> tuple[bytes, Callable[[Mapping[int, bytes], str], Masks]]:
+        """For a new epoch: a public key, and what makes masks from all sites' keys."""
+        from cryptography.hazmat.primitives.asymmetric import x25519
+
+        load, public = x25519.X25519PrivateKey.from_private_bytes, x25519.X25519PublicKey
+        lasting, fresh = load(z85.decode(self._keys.secret)), [load(self._draw(32))]
+        own = fresh[0].public_key().public_bytes_raw()
+
+        def accept(offers: Mapping[int, bytes], run: str) -> Masks:
+            me, secret, keys = self._me, fresh.pop(), {}  # so a second call fails
+            for other in partners(me, self._sites):
+                try:
+                    theirs = z85.decode(self._keys.public[other]), offers[other]
+                    first, second = map(public.from_public_bytes, theirs)
+                    shared = lasting.exchange(first) + secret.exchange(second)
+                except (KeyError, ValueError) as error:
+                    raise InputError(f"peer {other} gave no usable key for the masks") from error
+                pair = sorted([(me, own), (other, offers[other])])
+                context = b"".join(b"%d %b" % end for end in pair)
+                keys[other] = _derive(shared, b"masks %b %b" % (run.encode(), context))
+            return Masks(me, len(self._sites), keys)
+
+        return own, accept
+
+
+def _derive(secret: bytes, purpose: bytes) -> bytes:
+    from cryptography.hazmat.primitives import hashes
+    from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+    return HKDF(hashes.SHA256(), 32, salt=None, info=b"peerd " + purpose).derive(secret)

@@ -1,0 +1,138 @@
+"""Summing a vector inside the network, quantized or exactly.
+
+Partial sums go up each slice's tree, quantized anew at each hop; the root quantizes the total
+once, and that payload comes down unchanged, so all peers decode the same bits.
+
+Each payload carries the errors made so far, measured by those who made them.
+"""
+
+import functools
+import math
+import struct
+from collections.abc import Callable
+
+from peerd.core.vectors import Vector, norm, root_sum_square
+from peerd.network.codecs import EXACT, FINE, DifferenceCodec
+from peerd.network.codecs.packing import expect_end, from_short, to_short
+from peerd.network.codecs.quantizer import Quantizer
+from peerd.network.collectives.group import Group
+from peerd.network.collectives.masked_sums import MaskedSum
+from peerd.network.collectives.notes import Notes, PlainParcel
+from peerd.network.collectives.slices import Slice, Total, cut_slices
+from peerd.network.links import Channel
+
+_LONGEST_WITH_FULL_HISTORY = 2**16
+
+_UP = struct.Struct("<2I")  # the errors' sum and their root sum of squares, as short floats
+_DOWN = struct.Struct("<2Id")  # the same, and the norm of the slice's total
+
+
+class _Slice:
+    def __init__(self, part: Slice, codec: Callable[[int], DifferenceCodec]) -> None:
+        self.span, self.parent = part.span, part.parent
+        self.children = {child: codec(part.size) for child in part.children}
+        self.up = codec(part.size if part.parent is not None else 0)
+        self.down = codec(part.size)
+
+
+class VectorSum:
+    """Sums of one quantity as it changes. An exact sum resets the codecs' references."""
+
+    def __init__(
+        self, group: Group, size: int, codec: Callable[[int], DifferenceCodec] = DifferenceCodec
+    ) -> None:
+        self._group = group
+        self._slices = [_Slice(part, codec) for part in cut_slices(group, size)]
+
+    async def add(
+        self,
+        vector: Vector,
+        notes: Notes,
+        bits: int,
+        *,
+        spread: bool = True,
+        lost: Vector | None = None,
+        expected: float | None = None,
+    ) -> Total:
+        """The total takes the place of `vector`, and `lost` gets what this peer's codes lost.
+
+        Without `spread`, only the norm and the notes come back, at half the cost. A masked sum
+        takes its grid from the `expected` norm of the change, if the last total is no guide.
+        """
+        group = self._group
+        channel = Channel.RELIABLE if bits >= FINE else Channel.CHEAP
+        totals: dict[_Slice, bytes] = {}
+        for part in self._slices:
+            own = notes if part.span.start == 0 else Notes()
+            message = await self._gather(part, vector[part.span], own, bits, spread, lost)
+            if part.parent is not None:
+                group.send(part.parent, message, channel)
+            else:
+                totals[part] = message
+                for child in part.children:
+                    group.send(child, message, channel)
+
+        headers = []
+        for part in reversed(self._slices):  # the order in which the totals tend to arrive
+            if part.parent is not None:
+                totals[part] = await group.receive(part.parent)
+                for child in part.children:
+                    group.send(child, totals[part], channel)
+            message = totals.pop(part)
+            with group.reading(part.parent):
+                *errors, length = _DOWN.unpack_from(message)
+                headers.append((*map(from_short, errors), length))
+                payload = memoryview(message)[_DOWN.size :]
+                if part.span.start == 0:
+                    notes, payload = notes.read(payload)
+                if spread:
+                    is_root = part.parent is None
+                    vector[part.span] = part.down.held if is_root else part.down.decode(payload)
+                else:
+                    expect_end(payload)
+        bound, estimate, length = (root_sum_square(column) for column in zip(*headers, strict=True))
+        return Total(vector, length, bound, estimate, notes)
+
+    async def _gather(
+        self,
+        part: _Slice,
+        partial: Vector,
+        notes: Notes,
+        bits: int,
+        spread: bool,
+        lost: Vector | None,
+    ) -> bytes:
+        """Add the children's sums; return the message for the parent, or the root's for all."""
+        bound, estimate, parcel = 0.0, 0.0, PlainParcel(notes)
+        for child, codec in reversed(part.children.items()):
+            message = memoryview(await self._group.receive(child))
+            with self._group.reading(child):
+                their_bound, their_estimate = map(from_short, _UP.unpack_from(message))
+                partial = partial + codec.decode(parcel.add(message[_UP.size :]))
+            bound, estimate = bound + their_bound, math.hypot(estimate, their_estimate)
+        if part.parent is None and not spread:
+            return _DOWN.pack(to_short(bound), to_short(estimate), norm(partial)) + parcel.pack()
+        codec = part.down if part.parent is None else part.up
+        codec.bits = bits
+        encoded, error = codec.encode(partial)
+        if lost is not None:
+            lost[part.span] = partial - codec.held
+        errors = to_short(bound + error), to_short(math.hypot(estimate, error))
+        header = _DOWN.pack(*errors, norm(codec.held)) if codec is part.down else _UP.pack(*errors)
+        return b"".join((header, parcel.pack(), encoded))
+
+
+def vector_sum(
+    group: Group, size: int, *, once: bool = False, quantizer: Quantizer | None = None
+) -> VectorSum | MaskedSum:
+    lean = once or size > _LONGEST_WITH_FULL_HISTORY
+    codec = functools.partial(DifferenceCodec, lean=lean, quantizer=quantizer)
+    if group.masks is None:
+        return VectorSum(group, size, codec)
+    return MaskedSum(group, group.masks, size, codec)
+
+
+async def average(group: Group, replica: Vector, notes: Notes) -> tuple[Vector, Notes]:
+    """The exact mean of the replicas."""
+    total = await vector_sum(group, replica.size).add(replica.copy(), notes, EXACT)
+    return total.vector / group.size, total.notes

@@ -1,0 +1,69 @@
+"""Trying a port with plain TCP, since libzmq does not say why a connection failed."""
+
+import asyncio
+import contextlib
+import enum
+import os
+from typing import NamedTuple
+
+from peerd.config import Address
+from peerd.network.links import Channel
+from peerd.network.transport.proxy import Proxy, ProxyError
+from peerd.network.transport.resolve import on_own_thread, resolve
+from peerd.network.transport.shortage import naming_shortage
+
+
+class Door(enum.IntEnum):
+    """From best to worst. The numbers travel in answers to `peerd check`."""
+
+    OPEN = 0
+    REFUSED = 1
+    SILENT = 2
+    NO_ROUTE = 3
+    PROXY = 4
+    NO_NAME = 5
+
+
+class Knock(NamedTuple):
+    door: Door
+    verdict: str
+
+
+async def knock(target: Address, proxy: Proxy | None, timeout_s: float) -> Knock:
+    """`target` is numeric, unless there is a proxy to look it up."""
+    try:
+        with naming_shortage():
+            if proxy is not None:
+                await on_own_thread(lambda: proxy.connect(target, timeout_s).close())
+            else:
+                _, writer = await asyncio.wait_for(asyncio.open_connection(*target), timeout_s)
+                writer.close()
+    except ProxyError as error:
+        return Knock(Door.PROXY, f"unreachable: {error}")
+    except ConnectionRefusedError:
+        return Knock(Door.REFUSED, "refused: nothing listens there; is the peer running?")
+    except TimeoutError:
+        return Knock(Door.SILENT, "unreachable: no answer; is a firewall in the way?")
+    except OSError as error:  # asyncio replaces `strerror` with the address
+        cause = os.strerror(error.errno) if error.errno else error
+        return Knock(Door.NO_ROUTE, f"unreachable: {cause}")
+    return Knock(Door.OPEN, "")
+
+
+async def candidates(address: Address, proxy: Proxy | None, timeout_s: float) -> list[Address]:
+    if proxy is not None:
+        return [address]
+    with contextlib.suppress(TimeoutError):
+        return await asyncio.wait_for(resolve(address), timeout_s)
+    return []
+
+
+async def knock_at_both(address: Address, proxy: Proxy | None, timeout_s: float) -> list[Door]:
+    """For each channel, the best that any of a name's addresses gives."""
+    found = await candidates(address, proxy, timeout_s)
+
+    async def best(channel: Channel) -> Door:
+        knocks = (knock(Address(host, port + channel), proxy, timeout_s) for host, port in found)
+        return min((k.door for k in await asyncio.gather(*knocks)), default=Door.NO_NAME)
+
+    return await asyncio.gather(*map(best, Channel))

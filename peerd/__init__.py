@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 from peerd.core.errors import InputError, NumericalError, PeerdError, PeerLostError
 
 if TYPE_CHECKING:
-    from peerd.algorithm.run import Round
     from peerd.api import run_peer, run_peer_async, run_swarm
     from peerd.data import FileOptions
     from peerd.model import Model
     from peerd.node.result import Result
-    from peerd.objectives import Objective
+    from peerd.solver.objective import Objective
+    from peerd.solver.run import Round
 
 __all__ = [
     "FileOptions",
@@ -35,9 +35,9 @@ __all__ = [
 _HOMES = {
     "FileOptions": "data",
     "Model": "model",
-    "Objective": "objectives",
+    "Objective": "solver.objective",
     "Result": "node.result",
-    "Round": "algorithm.run",
+    "Round": "solver.run",
     "run_peer": "api",
     "run_peer_async": "api",
     "run_swarm": "api",

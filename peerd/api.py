@@ -10,7 +10,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from peerd.algorithm.run import Round
 from peerd.config import Config, NetworkConfig, SolverConfig, load_config, parse_config
 from peerd.config.privacy import PrivacyConfig
 from peerd.core.errors import InputError
@@ -22,6 +21,7 @@ from peerd.node.graph import build_graph
 from peerd.node.locks import holding
 from peerd.node.result import Result
 from peerd.notices import in_full
+from peerd.solver.run import Round
 
 T = TypeVar("T")
 PathLike = str | os.PathLike[str]

@@ -21,10 +21,10 @@ from peerd.fitting.relay import RelaySource
 from peerd.fitting.source import ObjectiveSource, Source
 from peerd.fitting.table import TableSource
 from peerd.notices import Notice
-from peerd.objectives import Objective, check_dimension
-from peerd.objectives.guarded import Guarded, blaming
 from peerd.objectives.quadratic import Quadratic
 from peerd.readers.arrays import load_arrays
+from peerd.solver.objective import Objective, check_dimension
+from peerd.solver.user_objective import Guarded, blaming
 
 
 def build_source(

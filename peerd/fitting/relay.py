@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from peerd.algorithm.run import Compute
 from peerd.config import ProblemConfig
 from peerd.core.vectors import Vector
 from peerd.data import Description
@@ -15,7 +14,8 @@ from peerd.fitting.terms import Terms
 from peerd.inference.findings import Findings
 from peerd.model import Model
 from peerd.network.collectives.group import Group
-from peerd.objectives import Objective
+from peerd.solver.objective import Objective
+from peerd.solver.run import Compute
 
 
 class Nothing:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import msgspec
 import numpy as np
 
-from peerd.algorithm.run import Compute, Progress, Search
 from peerd.config import ProblemConfig
 from peerd.core.errors import InputError
 from peerd.core.log import Logger
@@ -16,6 +15,7 @@ from peerd.fitting.folds import held_out
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
 from peerd.objectives.linear import Linear, Stack
+from peerd.solver.run import Compute, Progress, Search
 
 PENALTIES = 20
 # The path of l1 starts where every coefficient is 0; that of l2 at a multiple of the curvature.

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from numpy.typing import NDArray
 
-from peerd.algorithm.run import Compute
 from peerd.core.vectors import Vector
 from peerd.data import Description
 from peerd.fitting.terms import Terms
@@ -20,9 +19,10 @@ from peerd.inference.findings import Findings
 from peerd.model import Model
 from peerd.network.collectives.group import Group
 from peerd.notices import Notice
-from peerd.objectives import Objective
 from peerd.objectives.linear import Linear
 from peerd.readers.labels import listing
+from peerd.solver.objective import Objective
+from peerd.solver.run import Compute
 
 if TYPE_CHECKING:
     from peerd.fitting.table import TableSource

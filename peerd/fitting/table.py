@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.algorithm.choice import Profile
-from peerd.algorithm.run import Compute, Progress
 from peerd.config import ProblemConfig
 from peerd.core.vectors import Vector, from_bytes, from_triangle
 from peerd.data import Description, Schema, Shard, settle
@@ -32,13 +30,15 @@ from peerd.inference.survey import Survey
 from peerd.model import Model
 from peerd.network.collectives.group import Group
 from peerd.notices import Notice, Remark
-from peerd.objectives import check_dimension
 from peerd.objectives.design import Design
 from peerd.objectives.linear import Linear
 from peerd.objectives.moments import Moments
 from peerd.objectives.scaling import is_constant
 from peerd.prediction import Extras
 from peerd.readers.labels import column_key, listing, quote
+from peerd.solver.auto_method import Profile
+from peerd.solver.objective import check_dimension
+from peerd.solver.run import Compute, Progress
 from peerd.summary import Curve, Statistics
 
 # Up to here, Hessians are too small for a method that sends none to mind two of them.

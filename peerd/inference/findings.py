@@ -8,7 +8,6 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.algorithm.run import Compute
 from peerd.core.vectors import Vector, from_triangle, norm, to_bytes, to_triangle
 from peerd.families import Family, Totals
 from peerd.families.base import Measures
@@ -19,6 +18,7 @@ from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
 from peerd.objectives.linear import Linear
 from peerd.readers.labels import listing
+from peerd.solver.run import Compute
 from peerd.summary import INTERCEPT, Statistics
 
 # From this condition number on, half of float64's digits are lost.

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
-from peerd.algorithm.run import Compute
 from peerd.core.errors import InputError
 from peerd.core.vectors import Vector, from_bytes, from_triangle, to_bytes, to_triangle
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
 from peerd.objectives.linear import Linear
+from peerd.solver.run import Compute
 
 # Eigenvalues beside the largest: those that one sum gives to eight digits, and those it hides.
 _CLEAR, _HIDDEN = 1e-7, 1e-13

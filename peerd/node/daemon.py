@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from peerd.algorithm.run import Round
 from peerd.config import Address, Config
 from peerd.core.errors import InputError
 from peerd.core.log import get_logger
@@ -26,6 +25,7 @@ from peerd.node.graph import build_graph
 from peerd.node.locks import holding
 from peerd.node.peer import Peer
 from peerd.node.store import FolderStore, Store
+from peerd.solver.run import Round
 
 
 @dataclass(frozen=True, kw_only=True)

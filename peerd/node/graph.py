@@ -10,7 +10,7 @@ from peerd.core.plugins import load_factory
 from peerd.core.suggest import suggestion
 from peerd.fitting.guards import Guards
 from peerd.network.topology import TOPOLOGIES, Graph
-from peerd.objectives.guarded import blaming
+from peerd.solver.user_objective import blaming
 
 
 def build_graph(config: Config, log: Logger, me: int | None = None) -> Graph:

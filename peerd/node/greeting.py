@@ -7,9 +7,6 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
-from peerd.algorithm.choice import MOST_WEIGHTS
-from peerd.algorithm.methods import Curvature
-from peerd.algorithm.run import FIXED_STEP
 from peerd.config import SolverConfig
 from peerd.core.errors import InputError, PublicError
 from peerd.core.vectors import to_bytes
@@ -18,8 +15,11 @@ from peerd.data.labels import Labels
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
 from peerd.node.state import Origin, Snapshot
-from peerd.objectives import Objective
-from peerd.objectives.guarded import Guarded
+from peerd.solver.auto_method import MOST_WEIGHTS
+from peerd.solver.methods import Curvature
+from peerd.solver.objective import Objective
+from peerd.solver.run import FIXED_STEP
+from peerd.solver.user_objective import Guarded
 
 
 class Hello(msgspec.Struct, frozen=True, array_like=True):

@@ -4,9 +4,9 @@ import asyncio
 from collections import Counter
 from typing import Literal, NamedTuple
 
-from peerd.algorithm.run import Run
 from peerd.network.links import Channel
 from peerd.node.state import Account
+from peerd.solver.run import Run
 
 Phase = Literal["load", "wait", "solve", "done"]
 

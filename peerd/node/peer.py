@@ -15,7 +15,6 @@ from typing import Literal
 
 import msgspec
 
-from peerd.algorithm.run import Compute, Progress, Round, Run
 from peerd.config import Config
 from peerd.core.errors import InputError, PeerdError, PeerLostError
 from peerd.core.log import Logger
@@ -37,6 +36,7 @@ from peerd.node.state import Checkpoint, Origin, Snapshot
 from peerd.node.store import Store
 from peerd.node.summary import Summary
 from peerd.readers.labels import listing
+from peerd.solver.run import Compute, Progress, Round, Run
 
 
 class Peer:

@@ -7,11 +7,6 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from peerd.algorithm.choice import Profile, choose_method, time_a_sum
-from peerd.algorithm.loop import descend
-from peerd.algorithm.methods import METHODS, choose_settings, error_bounds, warnings
-from peerd.algorithm.run import FIXED_STEP, Compute, Ending, Progress, Round, Run, Settings
-from peerd.algorithm.whitening import Whitening
 from peerd.config import SolverConfig
 from peerd.core.errors import InputError, NumericalError
 from peerd.core.log import Logger
@@ -28,9 +23,14 @@ from peerd.network.collectives.equality import Comparison
 from peerd.network.collectives.group import Group
 from peerd.network.topology import Graph
 from peerd.node.greeting import Shape, agree_on_shape
-from peerd.node.room import check_room
-from peerd.objectives import Objective
 from peerd.objectives.linear import Linear, Stack
+from peerd.solver.auto_method import Profile, choose_method, time_a_sum
+from peerd.solver.loop import descend
+from peerd.solver.memory import check_room
+from peerd.solver.methods import METHODS, choose_settings, error_bounds, warnings
+from peerd.solver.objective import Objective
+from peerd.solver.run import FIXED_STEP, Compute, Ending, Progress, Round, Run, Settings
+from peerd.solver.whitening import Whitening
 
 _NO_MINIMUM = (
     "the gradient is small, but x has not settled: the objective may have no finite minimum, or "

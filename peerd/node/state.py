@@ -6,10 +6,10 @@ import operator
 import msgspec
 from msgspec.structs import astuple
 
-from peerd.algorithm.run import Ending, Progress, Search
 from peerd.core.vectors import from_bytes
 from peerd.fitting.terms import Terms
 from peerd.inference.findings import Findings
+from peerd.solver.run import Ending, Progress, Search
 
 # Changing these changes where a run ends, not what it solves.
 STOPPING_KEYS = ("solver.tolerance", "solver.max_iterations")

@@ -5,7 +5,6 @@ from typing import Any
 
 import msgspec
 
-from peerd.algorithm.run import Progress
 from peerd.config import SolverConfig
 from peerd.core.errors import NumericalError
 from peerd.fitting.usage import Usage
@@ -14,6 +13,7 @@ from peerd.network.membership.network import Network
 from peerd.network.topology import Graph, Tree
 from peerd.node.result import Result
 from peerd.node.state import Account, Snapshot
+from peerd.solver.run import Progress
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,6 @@ import numpy as np
 import zmq
 from zmq.utils import z85
 
-from peerd.algorithm import whitening
-from peerd.algorithm.run import Local
-from peerd.algorithm.whitening import Whitening
 from peerd.config import parse_config
 from peerd.core.errors import PeerLostError
 from peerd.core.log import get_logger
@@ -28,7 +25,10 @@ from peerd.node.graph import build_graph
 from peerd.node.peer import Peer
 from peerd.node.state import Checkpoint
 from peerd.node.store import Store
-from peerd.steps import GradientStep, LbfgsStep
+from peerd.solver import whitening
+from peerd.solver.run import Local
+from peerd.solver.steps import GradientStep, LbfgsStep
+from peerd.solver.whitening import Whitening
 from tests.simulator import clock
 from tests.simulator.links import MemoryLinks, Weather, Wires
 

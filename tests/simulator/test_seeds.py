@@ -4,13 +4,13 @@ from collections import Counter
 
 import pytest
 
-from peerd.algorithm.measured import Measured
-from peerd.algorithm.moves import Mover
 from peerd.network.collectives.masks import Keyring
 from peerd.network.membership.neighbour import Link
 from peerd.network.membership.network import Network
 from peerd.network.membership.stream import Incoming
 from peerd.node.peer import Peer
+from peerd.solver.measured import Measured
+from peerd.solver.moves import Mover
 from tests.simulator.scenarios import KINDS, check_faults_fired, describe, haunt, simulate
 
 

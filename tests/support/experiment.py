@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerd.algorithm.loop import descend
-from peerd.algorithm.methods import Curvature, choose_settings
-from peerd.algorithm.paper import Paper
-from peerd.algorithm.run import Progress, Run
 from peerd.config import SolverConfig
+from peerd.solver.loop import descend
+from peerd.solver.methods import Curvature, choose_settings
+from peerd.solver.paper import Paper
+from peerd.solver.run import Progress, Run
 from tests.support.queues import groups
 
 

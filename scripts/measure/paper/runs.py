@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerd.triggers import largest_admissible_r
+from peerd.solver.triggers import largest_admissible_r
 from tests.support import problems
 from tests.support.experiment import Trace, on_the_sphere, trace
 

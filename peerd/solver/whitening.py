@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from peerd.core.vectors import Vector, from_triangle, to_triangle
-from peerd.steps.lasso import newton_move
+from peerd.solver.steps.lasso import newton_move
 
 # Beside the largest eigenvalue, what rounding leaves of a small one.
 _RESOLUTION = 1e-13

@@ -3,9 +3,9 @@
 import numpy as np
 
 from peerd.core.vectors import Vector
-from peerd.steps import lasso
-from peerd.steps.base import Trial
-from peerd.steps.lbfgs import LbfgsStep
+from peerd.solver.steps import lasso
+from peerd.solver.steps.lbfgs import LbfgsStep
+from peerd.solver.steps.step import Trial
 
 
 class OrthantStep(LbfgsStep):

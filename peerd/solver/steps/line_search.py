@@ -1,6 +1,6 @@
 """A Wolfe line search that reads exact sums only."""
 
-from peerd.steps.base import Trial
+from peerd.solver.steps.step import Trial
 
 MAX_TRIALS = 30
 _DECREASE = 1e-4

@@ -7,8 +7,8 @@ the tangents of its two sides cross, so that the next Hessian knows of it.
 
 from typing import NamedTuple
 
-from peerd.steps.base import Trial
-from peerd.steps.line_search import FLATNESS, MAX_TRIALS, falls_enough
+from peerd.solver.steps.line_search import FLATNESS, MAX_TRIALS, falls_enough
+from peerd.solver.steps.step import Trial
 
 
 class _Point(NamedTuple):

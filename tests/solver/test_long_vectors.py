@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from peerd.algorithm import measured
+from peerd.solver import measured
 from tests.simulator.scenarios import Diagonal
 from tests.simulator.swarm import Swarm
 from tests.support import problems

@@ -12,8 +12,8 @@ from peerd.objectives.design import Design
 from peerd.objectives.linear import Linear
 from peerd.objectives.moments import column_moments
 from peerd.objectives.scaling import choose_scaling
-from peerd.steps import GradientStep, LbfgsStep
-from peerd.triggers import next_bits
+from peerd.solver.steps import GradientStep, LbfgsStep
+from peerd.solver.triggers import next_bits
 from tests.simulator.swarm import Swarm
 from tests.support import problems
 from tests.support.problems import relative_error

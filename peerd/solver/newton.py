@@ -11,21 +11,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerd import triggers
-from peerd.algorithm.course import Course
-from peerd.algorithm.moves import Action, Mover, Sums, digest
-from peerd.algorithm.run import Local, Run
-from peerd.algorithm.settling import Reading, Settling
-from peerd.algorithm.whitening import Whitening
 from peerd.core.vectors import Vector, exact_norm, norm
 from peerd.network.codecs import EXACT, Rotation
 from peerd.network.collectives.notes import Notes
 from peerd.network.collectives.slices import Total
 from peerd.network.collectives.sums import average, vector_sum
-from peerd.steps import Trial
-from peerd.steps.bracket import Bracket
-from peerd.steps.lasso import steepest
-from peerd.steps.line_search import falls_enough
+from peerd.solver import triggers
+from peerd.solver.convergence import Course
+from peerd.solver.moves import Action, Mover, Sums, digest
+from peerd.solver.newton_convergence import Reading, Settling
+from peerd.solver.run import Local, Run
+from peerd.solver.steps import Trial
+from peerd.solver.steps.bracket import Bracket
+from peerd.solver.steps.lasso import steepest
+from peerd.solver.steps.line_search import falls_enough
+from peerd.solver.whitening import Whitening
 
 _ROTATION_SEED = b"peerd"
 # Six packets, which a new connection sends at once. For less, a further round would cost more.

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.optimize import LbfgsInvHessProduct, minimize, rosen, rosen_der
 
-from peerd.steps import GradientStep, LbfgsStep, Trial, lbfgs
-from peerd.steps.line_search import LineSearch
+from peerd.solver.steps import GradientStep, LbfgsStep, Trial, lbfgs
+from peerd.solver.steps.line_search import LineSearch
 from tests.support import problems
 
 STEPS = {

@@ -8,7 +8,7 @@ seen from the last step, which must have shrunk d several times over.
 import math
 from typing import NamedTuple
 
-from peerd.algorithm.run import Run
+from peerd.solver.run import Run
 
 _EPSILON = 2.0**-52
 _CONTRACTION = 0.25

@@ -12,7 +12,7 @@ import numpy as np
 from peerd.core.errors import InputError, NumericalError, PeerdError
 from peerd.core.log import Logger
 from peerd.core.vectors import Vector
-from peerd.objectives import check_dimension
+from peerd.solver.objective import check_dimension
 
 
 @contextlib.contextmanager

@@ -6,12 +6,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
-from peerd.algorithm.run import Local, Run
 from peerd.core.kernels import loops
 from peerd.core.vectors import Vector
 from peerd.network.collectives.notes import Notes
 from peerd.network.collectives.sums import average
-from peerd.steps import Trial
+from peerd.solver.run import Local, Run
+from peerd.solver.steps import Trial
 
 
 class Action(enum.Enum):

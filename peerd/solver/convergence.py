@@ -1,9 +1,9 @@
 """Where the accepted points are heading: to the tolerance, to a stall, or away."""
 
-from peerd.algorithm.moves import Sums
-from peerd.algorithm.run import BLOW_UP, Ending, Run
-from peerd.algorithm.stall import StallWatch
 from peerd.core.vectors import Vector
+from peerd.solver.moves import Sums
+from peerd.solver.run import BLOW_UP, Ending, Run
+from peerd.solver.stall import StallWatch
 
 
 class Course:

@@ -1,7 +1,7 @@
 """The plain gradient step."""
 
 from peerd.core.vectors import Vector
-from peerd.steps.base import Trial
+from peerd.solver.steps.step import Trial
 
 
 class GradientStep:

@@ -8,10 +8,6 @@ import math
 
 import numpy as np
 
-from peerd import triggers
-from peerd.algorithm.course import Course
-from peerd.algorithm.moves import Action, Mover, Sums
-from peerd.algorithm.run import Local, Run
 from peerd.core.kernels import loops
 from peerd.core.vectors import Vector, distance, norm
 from peerd.network.codecs import EXACT, FINE, EvenSteps, Rotation
@@ -19,8 +15,12 @@ from peerd.network.codecs.rotation import NoRotation
 from peerd.network.collectives.notes import Notes
 from peerd.network.collectives.slices import Total
 from peerd.network.collectives.sums import vector_sum
-from peerd.steps import Step
-from peerd.steps.lasso import steepest
+from peerd.solver import triggers
+from peerd.solver.convergence import Course
+from peerd.solver.moves import Action, Mover, Sums
+from peerd.solver.run import Local, Run
+from peerd.solver.steps import Step
+from peerd.solver.steps.lasso import steepest
 
 _ROTATION_SEED = b"peerd"
 # The first gradient sets the stopping threshold, so it is sent more finely than the rest.

@@ -12,14 +12,14 @@ import math
 import struct
 from collections.abc import Callable
 
-from peerd import triggers
-from peerd.algorithm.run import BLOW_UP, Ending, Run
 from peerd.core.vectors import Vector, norm
 from peerd.network.codecs import Codec, LatticeCodec
 from peerd.network.collectives.notes import Notes
 from peerd.network.collectives.sums import average
 from peerd.network.links import Channel
-from peerd.steps import GradientStep
+from peerd.solver import triggers
+from peerd.solver.run import BLOW_UP, Ending, Run
+from peerd.solver.steps import GradientStep
 
 _FIRED = b""
 _LOSS = struct.Struct("<d")

@@ -9,16 +9,16 @@ from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 import msgspec
 import numpy as np
 
-from peerd.algorithm.whitening import Whitening
 from peerd.core.errors import NumericalError
 from peerd.core.vectors import Vector, exact_norm, norm
 from peerd.network.codecs import EXACT
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
 from peerd.network.collectives.sums import vector_sum
-from peerd.objectives import Objective
 from peerd.objectives.linear import linear_parts
-from peerd.steps.lasso import rise, steepest
+from peerd.solver.objective import Objective
+from peerd.solver.steps.lasso import rise, steepest
+from peerd.solver.whitening import Whitening
 
 T = TypeVar("T")
 Ending = Literal["converged", "max_iterations", "noise_floor"]

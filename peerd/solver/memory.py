@@ -3,9 +3,9 @@
 import os
 from pathlib import Path
 
-from peerd.algorithm.choice import Profile
 from peerd.core import limits
 from peerd.core.errors import InputError
+from peerd.solver.auto_method import Profile
 
 _HESSIANS_HELD = 16  # at the peak, with LAPACK's work space and the messages
 

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from peerd.core.kernels import loops
 from peerd.core.vectors import Vector, distance, is_sound, norm
-from peerd.steps.base import Trial
-from peerd.steps.line_search import LineSearch
+from peerd.solver.steps.line_search import LineSearch
+from peerd.solver.steps.step import Trial
 
 Mask = NDArray[np.bool_]
 

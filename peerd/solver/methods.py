@@ -4,16 +4,16 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from peerd import triggers
-from peerd.algorithm.loop import Method
-from peerd.algorithm.measured import Measured
-from peerd.algorithm.newton import Newton
-from peerd.algorithm.paper import Paper
-from peerd.algorithm.run import FIXED_STEP, Run, Settings
 from peerd.config import SolverConfig
 from peerd.core.errors import InputError
 from peerd.network.topology import Graph
-from peerd.steps import GradientStep, LbfgsStep, OrthantStep
+from peerd.solver import triggers
+from peerd.solver.loop import Method
+from peerd.solver.measured import Measured
+from peerd.solver.newton import Newton
+from peerd.solver.paper import Paper
+from peerd.solver.run import FIXED_STEP, Run, Settings
+from peerd.solver.steps import GradientStep, LbfgsStep, OrthantStep
 
 _DEFAULT_R = 0.45
 _PAPERS_OWN_R = 0.03

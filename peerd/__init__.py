@@ -10,11 +10,11 @@ from peerd.core.errors import InputError, NumericalError, PeerdError, PeerLostEr
 
 if TYPE_CHECKING:
     from peerd.api import run_peer, run_peer_async, run_swarm
-    from peerd.data import FileOptions
     from peerd.model import Model
     from peerd.node.result import Result
     from peerd.solver.objective import Objective
     from peerd.solver.run import Round
+    from peerd.tables import FileOptions
 
 __all__ = [
     "FileOptions",
@@ -33,7 +33,7 @@ __all__ = [
 
 # Imported on first use, so that the command can handle Ctrl-C before NumPy has loaded.
 _HOMES = {
-    "FileOptions": "data",
+    "FileOptions": "tables",
     "Model": "model",
     "Objective": "solver.objective",
     "Result": "node.result",

@@ -20,8 +20,8 @@ from peerd.node.descriptors import make_room, needed_by_peer
 from peerd.node.graph import build_graph
 from peerd.node.locks import holding
 from peerd.node.result import Result
-from peerd.notices import in_full
 from peerd.solver.run import Round
+from peerd.tables.notices import in_full
 
 T = TypeVar("T")
 PathLike = str | os.PathLike[str]

@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike, NDArray
 from peerd.core.errors import InputError
 from peerd.core.files import replacing
 from peerd.core.vectors import Vector
-from peerd.data import FileOptions, Schema, TableOptions
 from peerd.families import FAMILIES
 from peerd.prediction import Extras, Predictor
-from peerd.readers.arrays import load_arrays
 from peerd.summary import Statistics, Summary, tabulate
+from peerd.tables import FileOptions, Schema, TableOptions
+from peerd.tables.readers.arrays import load_arrays
 
 T = TypeVar("T")
 

@@ -11,13 +11,13 @@ import numpy as np
 
 from peerd.core.errors import InputError
 from peerd.core.vectors import Vector
-from peerd.data import FileOptions, Schema, TableOptions
-from peerd.data.prediction import Prepared, prepare, prepare_file, warn
-from peerd.data.roles import NO_ROLES, Beside, Roles
 from peerd.families import Family
-from peerd.readers.arrays import ArraySource
-from peerd.readers.batch import not_finite
-from peerd.readers.labels import column_key
+from peerd.tables import FileOptions, Schema, TableOptions
+from peerd.tables.new_rows import Prepared, prepare, prepare_file, warn
+from peerd.tables.readers.arrays import ArraySource
+from peerd.tables.readers.batch import not_finite
+from peerd.tables.readers.labels import column_key
+from peerd.tables.roles import NO_ROLES, Beside, Roles
 
 
 class Extras(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -55,7 +55,7 @@ class Predictor:
                 Path(X), self.schema, self.table, file, *known[1:], with_target=with_target
             )
         if self.schema.columns is not None and hasattr(X, "columns"):
-            from peerd.readers.frames import FrameSource
+            from peerd.tables.readers.frames import FrameSource
 
             return prepare(FrameSource(X), self.schema, *known, with_target=with_target)
         source = ArraySource("the data", X, None, None, borrowed=False)

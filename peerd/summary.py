@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from peerd.core.text import printable
 from peerd.core.vectors import Vector
 from peerd.families import Family, WeightKind
-from peerd.notices import Pooled
+from peerd.tables.notices import Pooled
 
 INTERCEPT = "(intercept)"
 

@@ -12,7 +12,7 @@ from peerd.cli.main import COMMANDS, build_parser
 from peerd.config import NetworkConfig, PeerConfig, ProblemConfig, SolverConfig
 from peerd.config.privacy import Policy
 from peerd.core import limits
-from peerd.data import FileOptions
+from peerd.tables import FileOptions
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

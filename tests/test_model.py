@@ -11,11 +11,11 @@ from sklearn.linear_model import LogisticRegression, Ridge
 
 import peerd
 from peerd.core.errors import InputError
-from peerd.data import FileOptions, TableOptions, settle, shard_from_arrays
 from peerd.model import Model
+from peerd.tables import FileOptions, TableOptions, settle, shard_from_arrays
 
 # logit(yes) = 0.5·age − [city is Oslo] + [city is Rome] − 20, with a mean age of 40.
-FORMAT_1 = Path(__file__).parent / "data" / "model-format-1.npz"
+FORMAT_1 = Path(__file__).parent / "tables" / "model-format-1.npz"
 X = np.random.default_rng(0).normal(size=(60, 3))
 TARGETS = {
     "ridge": X @ [1, 2, 3],

@@ -6,12 +6,12 @@ from pathlib import Path
 import msgspec
 
 from peerd.config import Config
-from peerd.data import Description
 from peerd.families import FAMILIES
 from peerd.fitting.guards import Guards
 from peerd.fitting.source import Source
 from peerd.network.collectives.masks import partners
-from peerd.readers.labels import column_key
+from peerd.tables import Description
+from peerd.tables.readers.labels import column_key
 
 
 def code_to_run(config: Config, me: int) -> list[str]:

@@ -14,7 +14,7 @@ from peerd.core.text import printable
 from peerd.fitting.usage import Usage
 from peerd.model import Model
 from peerd.node.status import human_bytes
-from peerd.notices import in_full
+from peerd.tables.notices import in_full
 
 _PLAIN_LINE_S = 2.0
 _MOST_TERMS = 40

@@ -14,11 +14,11 @@ from peerd.cli.settings import add_file_arguments, file_options
 from peerd.core.errors import InputError
 from peerd.core.text import printable
 from peerd.core.vectors import Vector
-from peerd.data import FileOptions
-from peerd.data.prediction import Prepared
 from peerd.families import Family, Response, Tally
 from peerd.model import Model, predictor
-from peerd.sheets import rows_as_csv, text_cell
+from peerd.tables import FileOptions
+from peerd.tables.csv_output import rows_as_csv, text_cell
+from peerd.tables.new_rows import Prepared
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

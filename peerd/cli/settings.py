@@ -9,9 +9,9 @@ import msgspec
 from peerd.config import ProblemConfig, SolverConfig
 from peerd.config.problem import MODELS
 from peerd.core.errors import InputError
-from peerd.data import FileOptions
 from peerd.families import WeightKind
-from peerd.readers.options import Format
+from peerd.tables import FileOptions
+from peerd.tables.readers.options import Format
 
 
 def _penalty(text: str) -> float | str:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from peerd.core.text import printable
 from peerd.model import Model
-from peerd.sheets import columns_as_csv
+from peerd.tables.csv_output import columns_as_csv
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

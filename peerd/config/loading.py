@@ -18,8 +18,8 @@ from peerd.config.problem import check_fit
 from peerd.config.schema import Config, Document
 from peerd.core.errors import InputError
 from peerd.core.suggest import suggestion
-from peerd.data import decode_text
 from peerd.network.address import Address
+from peerd.tables import decode_text
 
 T = TypeVar("T")
 

@@ -6,7 +6,7 @@ import msgspec
 from msgspec import Meta
 
 from peerd.config.problem import Positive
-from peerd.data import FileOptions
+from peerd.tables import FileOptions
 
 Count = Annotated[int, Meta(ge=0)]
 

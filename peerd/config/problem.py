@@ -8,11 +8,11 @@ from msgspec import Meta
 
 from peerd.core.errors import InputError
 from peerd.core.suggest import suggestion
-from peerd.data import FileOptions, TableOptions
-from peerd.data.declared import Label
-from peerd.data.roles import Roles
 from peerd.families import FAMILIES, WeightKind
-from peerd.readers.labels import column_key
+from peerd.tables import FileOptions, TableOptions
+from peerd.tables.declared import Label
+from peerd.tables.readers.labels import column_key
+from peerd.tables.roles import Roles
 
 MODELS = (*FAMILIES, "quadratic")
 

@@ -11,8 +11,8 @@ from peerd.config.privacy import Policy, PrivacyConfig
 from peerd.config.problem import Positive, ProblemConfig, SolverConfig
 from peerd.core.errors import InputError
 from peerd.core.limits import MAX_PEER_ID, MAX_PEERS
-from peerd.data import FileOptions
 from peerd.network.address import Address
+from peerd.tables import FileOptions
 
 PeerId = Annotated[int, Meta(ge=0, le=MAX_PEER_ID)]
 

@@ -9,7 +9,6 @@ import numpy as np
 from peerd.config import ProblemConfig
 from peerd.core.errors import InputError
 from peerd.core.vectors import to_bytes
-from peerd.data import Schema
 from peerd.families import FAMILIES
 from peerd.fitting.reference import reference_columns
 from peerd.fitting.rows import SiteRows
@@ -19,6 +18,7 @@ from peerd.network.collectives.notes import Notes
 from peerd.network.collectives.slices import fold_slices
 from peerd.objectives.moments import Moments
 from peerd.objectives.scaling import choose_scaling
+from peerd.tables import Schema
 
 # A column's moments are as large as 40 codes, but slices pay only when a tree takes many packets.
 _CODES_A_COLUMN = 8

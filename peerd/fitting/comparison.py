@@ -13,15 +13,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peerd.core.vectors import Vector
-from peerd.data import Column, Matrix, Schema
-from peerd.data.gap_codes import GAP_CODES
-from peerd.data.schema import MISSING_LEVEL
-from peerd.data.spellings import other_spellings, shares_none
 from peerd.fitting.profile import PAIRS, Entry, Profile
 from peerd.fitting.rows import SiteRows
-from peerd.notices import Notice
 from peerd.objectives.moments import Moments
-from peerd.readers.labels import quote
+from peerd.tables import Column, Matrix, Schema
+from peerd.tables.gap_codes import GAP_CODES
+from peerd.tables.notices import Notice
+from peerd.tables.readers.labels import quote
+from peerd.tables.schema import MISSING_LEVEL
+from peerd.tables.spellings import other_spellings, shares_none
 
 _ADVICE = "If these are the same, write them the same way at every site"
 _LEAST_ROWS, _MOST_SUSPECTS, _MOST_WARNINGS = 10, 2000, 20

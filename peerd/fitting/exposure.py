@@ -9,13 +9,13 @@ import numpy as np
 from peerd.config import ProblemConfig
 from peerd.config.privacy import NEAR_ONE
 from peerd.core.vectors import Vector
-from peerd.data import Shard
-from peerd.data.census import Census, Finding, Numbers
-from peerd.data.leverage import OwnDesign
 from peerd.families import FAMILIES, Response
 from peerd.fitting.folds import held_out
-from peerd.readers.batch import Batch, Coded
-from peerd.readers.labels import listing, positions, quote, sort_labels
+from peerd.tables import Shard
+from peerd.tables.leverage import OwnDesign
+from peerd.tables.readers.batch import Batch, Coded
+from peerd.tables.readers.labels import listing, positions, quote, sort_labels
+from peerd.tables.small_cells import Census, Finding, Numbers
 
 # The leverage takes rows · columns² products. A mere warning gets a fraction of a second.
 _MOST_COLUMNS, _FREE_COLUMNS, _FREE_PRODUCTS = 5000, 300, 5e9

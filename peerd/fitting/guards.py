@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from peerd.config import Config, ProblemConfig
 from peerd.config.privacy import NEAR_ONE, Policy
 from peerd.core.errors import PeerdError, PeerLostError, PublicError, error_for
-from peerd.data.census import Finding
 from peerd.fitting.exposure import Exposure
-from peerd.notices import Notice
-from peerd.readers.labels import column_key, listing
+from peerd.tables.notices import Notice
+from peerd.tables.readers.labels import column_key, listing
+from peerd.tables.small_cells import Finding
 
 _USUAL = {"min_rows": 10, "min_count": 3, "max_leverage": NEAR_ONE}
 _MOST_WARNINGS = 5

@@ -13,18 +13,18 @@ from peerd.config import Config
 from peerd.core.errors import InputError
 from peerd.core.log import Logger
 from peerd.core.plugins import load_factory
-from peerd.data import FileOptions, Shard, read_shard, shard_from_arrays, shard_from_frame
-from peerd.data.handover import own_part
 from peerd.families import FAMILIES
 from peerd.fitting.guards import Guards
 from peerd.fitting.relay import RelaySource
 from peerd.fitting.source import ObjectiveSource, Source
 from peerd.fitting.table import TableSource
-from peerd.notices import Notice
 from peerd.objectives.quadratic import Quadratic
-from peerd.readers.arrays import load_arrays
 from peerd.solver.objective import Objective, check_dimension
 from peerd.solver.user_objective import Guarded, blaming
+from peerd.tables import FileOptions, Shard, read_shard, shard_from_arrays, shard_from_frame
+from peerd.tables.notices import Notice
+from peerd.tables.readers.arrays import load_arrays
+from peerd.tables.split_file import own_part
 
 
 def build_source(

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peerd.core.vectors import Vector
-from peerd.data import Matrix, Schema
-from peerd.data.schema import MISSING_LEVEL
 from peerd.objectives.moments import Moments
-from peerd.readers.labels import by_value
+from peerd.tables import Matrix, Schema
+from peerd.tables.readers.labels import by_value
+from peerd.tables.schema import MISSING_LEVEL
 
 PAIRS = ((0.0, 1.0), (1.0, 2.0), (-1.0, 1.0))
 # Of a wider table only the target and the roles are profiled, since this costs bytes.

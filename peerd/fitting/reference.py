@@ -6,9 +6,9 @@ import numpy as np
 
 from peerd.core.errors import InputError
 from peerd.core.vectors import Vector
-from peerd.data import Schema
-from peerd.data.schema import MISSING_LEVEL
-from peerd.readers.labels import canonical, column_key, listing, positions, quote
+from peerd.tables import Schema
+from peerd.tables.readers.labels import canonical, column_key, listing, positions, quote
+from peerd.tables.schema import MISSING_LEVEL
 
 
 def reference_columns(schema: Schema, reference: Mapping[str, object], shares: Vector) -> list[int]:

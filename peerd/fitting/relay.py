@@ -7,7 +7,6 @@ import numpy as np
 
 from peerd.config import ProblemConfig
 from peerd.core.vectors import Vector
-from peerd.data import Description
 from peerd.fitting.source import Source
 from peerd.fitting.table import TableSource
 from peerd.fitting.terms import Terms
@@ -16,6 +15,7 @@ from peerd.model import Model
 from peerd.network.collectives.group import Group
 from peerd.solver.objective import Objective
 from peerd.solver.run import Compute
+from peerd.tables import Description
 
 
 class Nothing:

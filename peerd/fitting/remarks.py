@@ -9,9 +9,9 @@ from peerd.fitting.usage import Usage
 from peerd.network.collectives.equality import Comparison
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
-from peerd.notices import Notice, Pooled, Remark
-from peerd.readers.labels import column_key
 from peerd.summary import Statistics
+from peerd.tables.notices import Notice, Pooled, Remark
+from peerd.tables.readers.labels import column_key
 
 _MOST_A_SITE, _MOST_IN_ALL, _LONGEST_NAME = 30, 300, 100
 _FEWEST_FOR_MASKS = 3

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from peerd.core.vectors import Vector
-from peerd.data import Matrix, Schema, Shard
-from peerd.data.roles import RoleValues
 from peerd.families import Family, Response
 from peerd.fitting.profile import profile_of
 from peerd.objectives.moments import Moments, column_moments
+from peerd.tables import Matrix, Schema, Shard
+from peerd.tables.roles import RoleValues
 
 
 class SiteRows:

@@ -12,17 +12,17 @@ from typing import TYPE_CHECKING, Any, Literal
 from numpy.typing import NDArray
 
 from peerd.core.vectors import Vector
-from peerd.data import Description
 from peerd.fitting.terms import Terms
 from peerd.fitting.usage import Usage
 from peerd.inference.findings import Findings
 from peerd.model import Model
 from peerd.network.collectives.group import Group
-from peerd.notices import Notice
 from peerd.objectives.linear import Linear
-from peerd.readers.labels import listing
 from peerd.solver.objective import Objective
 from peerd.solver.run import Compute
+from peerd.tables import Description
+from peerd.tables.notices import Notice
+from peerd.tables.readers.labels import listing
 
 if TYPE_CHECKING:
     from peerd.fitting.table import TableSource

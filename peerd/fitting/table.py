@@ -10,10 +10,6 @@ from numpy.typing import NDArray
 
 from peerd.config import ProblemConfig
 from peerd.core.vectors import Vector, from_bytes, from_triangle
-from peerd.data import Description, Schema, Shard, settle
-from peerd.data.content import content_digest
-from peerd.data.declared import with_declared
-from peerd.data.gap_codes import gap_codes
 from peerd.families import FAMILIES
 from peerd.families.log_link import ratios
 from peerd.fitting.agreement import agree_on_terms
@@ -29,17 +25,21 @@ from peerd.inference.findings import Findings, Study
 from peerd.inference.survey import Survey
 from peerd.model import Model
 from peerd.network.collectives.group import Group
-from peerd.notices import Notice, Remark
 from peerd.objectives.design import Design
 from peerd.objectives.linear import Linear
 from peerd.objectives.moments import Moments
 from peerd.objectives.scaling import is_constant
 from peerd.prediction import Extras
-from peerd.readers.labels import column_key, listing, quote
 from peerd.solver.auto_method import Profile
 from peerd.solver.objective import check_dimension
 from peerd.solver.run import Compute, Progress
 from peerd.summary import Curve, Statistics
+from peerd.tables import Description, Schema, Shard, settle
+from peerd.tables.content import content_digest
+from peerd.tables.declared import with_declared
+from peerd.tables.gap_codes import gap_codes
+from peerd.tables.notices import Notice, Remark
+from peerd.tables.readers.labels import column_key, listing, quote
 
 # Up to here, Hessians are too small for a method that sends none to mind two of them.
 _ALWAYS_SURVEYED = 300

@@ -6,9 +6,9 @@ import msgspec
 import numpy as np
 
 from peerd.core.vectors import from_bytes, to_bytes
-from peerd.data import Schema
 from peerd.objectives.moments import Moments
 from peerd.objectives.scaling import Scaling
+from peerd.tables import Schema
 
 Packed = tuple[bytes, bytes, bytes]
 

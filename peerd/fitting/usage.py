@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import msgspec
 
-from peerd.readers.labels import quote
+from peerd.tables.readers.labels import quote
 
 _MOST_COLUMNS = 8
 

@@ -17,9 +17,9 @@ from peerd.inference.terms import TermMap
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
 from peerd.objectives.linear import Linear
-from peerd.readers.labels import listing
 from peerd.solver.run import Compute
 from peerd.summary import INTERCEPT, Statistics
+from peerd.tables.readers.labels import listing
 
 # From this condition number on, half of float64's digits are lost.
 _ILL = 1e8

@@ -10,8 +10,6 @@ from msgspec.structs import replace
 from peerd.config import SolverConfig
 from peerd.core.errors import InputError, PublicError
 from peerd.core.vectors import to_bytes
-from peerd.data import Description, merge
-from peerd.data.labels import Labels
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
 from peerd.node.state import Origin, Snapshot
@@ -20,6 +18,8 @@ from peerd.solver.methods import Curvature
 from peerd.solver.objective import Objective
 from peerd.solver.run import FIXED_STEP
 from peerd.solver.user_objective import Guarded
+from peerd.tables import Description, merge
+from peerd.tables.pooled_labels import Labels
 
 
 class Hello(msgspec.Struct, frozen=True, array_like=True):

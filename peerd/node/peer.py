@@ -35,8 +35,8 @@ from peerd.node.solving import Solving
 from peerd.node.state import Checkpoint, Origin, Snapshot
 from peerd.node.store import Store
 from peerd.node.summary import Summary
-from peerd.readers.labels import listing
 from peerd.solver.run import Compute, Progress, Round, Run
+from peerd.tables.readers.labels import listing
 
 
 class Peer:

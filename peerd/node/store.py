@@ -16,7 +16,7 @@ from peerd.model import write_model
 from peerd.node.checkpoint import DamagedError, read_checkpoint, write_checkpoint
 from peerd.node.result import Result, as_json
 from peerd.node.state import Checkpoint
-from peerd.sheets import columns_as_csv
+from peerd.tables.csv_output import columns_as_csv
 
 
 class Store:

@@ -15,7 +15,7 @@ from peerd.core.vectors import Vector
 from peerd.fitting.usage import Usage
 from peerd.model import Model
 from peerd.node.result import FORMAT
-from peerd.notices import Pooled
+from peerd.tables.notices import Pooled
 
 T = TypeVar("T")
 

@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from peerd.data import FileOptions, TableOptions, read_shard, settle
+from peerd.tables import FileOptions, TableOptions, read_shard, settle
 
 CSV_ROWS, CSV_COLUMNS = 1_000_000, 50
 LIBSVM_ROWS, LIBSVM_COLUMNS, LIBSVM_ENTRIES = 200_000, 1_000_000, 50

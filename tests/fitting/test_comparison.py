@@ -9,7 +9,7 @@ from sklearn import datasets
 
 import peerd
 from peerd.cli.main import main
-from peerd.notices import in_full
+from peerd.tables.notices import in_full
 from tests.simulator.swarm import Swarm
 
 

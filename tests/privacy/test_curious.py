@@ -10,8 +10,6 @@ import msgspec
 import numpy as np
 import pytest
 
-from peerd.data import Description
-from peerd.data.labels import Labels
 from peerd.families.logistic import to_classes
 from peerd.fitting import table
 from peerd.network.codecs.fixed_point import add_digits, digits_size, from_digits
@@ -20,6 +18,8 @@ from peerd.network.collectives.masks import Masks
 from peerd.network.collectives.notes import MaskedParcel, Notes
 from peerd.node.greeting import Hello, Shape
 from peerd.node.state import Origin
+from peerd.tables import Description
+from peerd.tables.pooled_labels import Labels
 from tests.simulator.audit import watching_masks
 from tests.simulator.swarm import Swarm
 

@@ -9,9 +9,9 @@ from scipy import sparse
 from sklearn.metrics import roc_auc_score
 
 from peerd import InputError
-from peerd.data.leverage import OwnDesign
 from peerd.families.logistic import Logistic
-from peerd.readers.batch import Coded
+from peerd.tables.leverage import OwnDesign
+from peerd.tables.readers.batch import Coded
 from tests.privacy.test_curious import listening
 from tests.simulator.swarm import Swarm
 from tests.support import r

@@ -12,9 +12,9 @@ import peerd
 from peerd import InputError
 from peerd.cli.main import main
 from peerd.config import load_config
-from peerd.data import shard_from_arrays
 from peerd.network.transport.keys import create_key
-from peerd.notices import in_full
+from peerd.tables import shard_from_arrays
+from peerd.tables.notices import in_full
 from tests.privacy.test_curious import listening
 from tests.simulator.swarm import Swarm
 from tests.support import problems

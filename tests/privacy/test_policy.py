@@ -8,7 +8,7 @@ import pytest
 import peerd
 from peerd import InputError
 from peerd.config import load_config
-from peerd.data import FileOptions, TableOptions, read_shard
+from peerd.tables import FileOptions, TableOptions, read_shard
 from tests.privacy.test_few_rows import patients
 from tests.privacy.test_guards import check, policy, study  # noqa: F401
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from peerd.notices import in_full
+from peerd.tables.notices import in_full
 from tests.simulator.swarm import Swarm
 from tests.support import problems
 

@@ -13,7 +13,7 @@ from peerd.config import Address, Config
 from peerd.core.errors import InputError
 from peerd.core.files import writing
 from peerd.core.log import get_logger
-from peerd.data import decode_text
+from peerd.tables import decode_text
 
 _FORMAT = 1
 

@@ -16,8 +16,8 @@ from pathlib import Path
 
 from peerd.config import Address
 from peerd.core.errors import InputError
-from peerd.data import decode_text
 from peerd.network.links import Trouble
+from peerd.tables import decode_text
 
 PASSWORD_VARIABLE = "PEERD_PROXY_PASSWORD"
 

@@ -1,0 +1,29 @@
+"""From a reader's rows to a matrix whose columns all peers agree on.
+
+Each peer reads a `Shard` and describes it. The descriptions are merged and settled into one
+`Schema`, by which every peer lays out its matrix and a saved model later prepares new rows.
+"""
+
+from peerd.tables.description import Description, merge, settle
+from peerd.tables.loading import read_shard, shard_from_arrays, shard_from_frame
+from peerd.tables.readers.batch import Matrix
+from peerd.tables.readers.options import FileOptions, TableOptions
+from peerd.tables.readers.text_blocks import decode_text
+from peerd.tables.schema import Column, Schema
+from peerd.tables.shard import Shard
+
+__all__ = [
+    "Column",
+    "Description",
+    "FileOptions",
+    "Matrix",
+    "Schema",
+    "Shard",
+    "TableOptions",
+    "decode_text",
+    "merge",
+    "read_shard",
+    "settle",
+    "shard_from_arrays",
+    "shard_from_frame",
+]

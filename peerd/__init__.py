@@ -10,7 +10,7 @@ from peerd.core.errors import InputError, NumericalError, PeerdError, PeerLostEr
 
 if TYPE_CHECKING:
     from peerd.api import run_peer, run_peer_async, run_swarm
-    from peerd.model import Model
+    from peerd.models.model import Model
     from peerd.node.result import Result
     from peerd.solver.objective import Objective
     from peerd.solver.run import Round
@@ -34,7 +34,7 @@ __all__ = [
 # Imported on first use, so that the command can handle Ctrl-C before NumPy has loaded.
 _HOMES = {
     "FileOptions": "tables",
-    "Model": "model",
+    "Model": "models.model",
     "Objective": "solver.objective",
     "Result": "node.result",
     "Round": "solver.run",

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from peerd.config import Config, NetworkConfig, SolverConfig, load_config, parse_config
-from peerd.config.privacy import PrivacyConfig
 from peerd.core.errors import InputError
 from peerd.core.log import get_logger
 from peerd.network.transport.ports import reserve_ports
@@ -21,6 +20,7 @@ from peerd.node.graph import build_graph
 from peerd.node.locks import holding
 from peerd.node.result import Result
 from peerd.solver.run import Round
+from peerd.study.policy import PrivacyConfig
 from peerd.tables.notices import in_full
 
 T = TypeVar("T")

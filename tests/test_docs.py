@@ -10,8 +10,8 @@ import pytest
 import peerd
 from peerd.cli.main import COMMANDS, build_parser
 from peerd.config import NetworkConfig, PeerConfig, ProblemConfig, SolverConfig
-from peerd.config.privacy import Policy
 from peerd.core import limits
+from peerd.study.policy import Policy
 from peerd.tables import FileOptions
 
 ROOT = Path(__file__).parents[1]

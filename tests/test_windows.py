@@ -40,5 +40,5 @@ for fit in (lambda: run_peer("peers.toml", 1), lambda: run_swarm([([[1.0]], [1.0
     except InputError as error:
         print("peerd: error:", error)
 """
-    model = Path(__file__).parent / "tables" / "model-format-1.npz"
+    model = Path(__file__).parent / "models" / "model-format-1.npz"
     assert site.spawn([sys.executable, "-c", code, model]).finish() == f"logistic\n{LINE}{LINE}"

@@ -14,9 +14,9 @@ from peerd.core.errors import PeerLostError
 from peerd.core.kernels import loops, plain
 from peerd.core.log import get_logger
 from peerd.core.text import printable
-from peerd.fitting.inputs import build_source
 from peerd.node.daemon import Site, load_access
 from peerd.node.graph import build_graph
+from peerd.node.inputs import build_source
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

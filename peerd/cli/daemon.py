@@ -16,7 +16,7 @@ from peerd.cli.signals import on_stop_signal
 from peerd.config import Address, Config, load_config
 from peerd.core.errors import PeerdError
 from peerd.core.log import Logger, get_logger
-from peerd.model import Model
+from peerd.models.model import Model
 from peerd.network.transport.proxy import PASSWORD_VARIABLE
 from peerd.node.daemon import Site, open_peer
 from peerd.node.descriptors import allow_many_files as allow_many_files

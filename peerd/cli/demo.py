@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from peerd.core.files import replacing
-from peerd.model import Model
+from peerd.models.model import Model
 
 PROBLEM = {"data": "shard-{id}.csv", "target": "digit"}
 # The demo is there to show what low-bit gradients save.

@@ -6,10 +6,10 @@ from pathlib import Path
 import msgspec
 
 from peerd.config import Config
-from peerd.families import FAMILIES
-from peerd.fitting.guards import Guards
-from peerd.fitting.source import Source
+from peerd.models.families import FAMILIES
 from peerd.network.collectives.masks import partners
+from peerd.study.guards import Guards
+from peerd.study.source import Source
 from peerd.tables import Description
 from peerd.tables.readers.labels import column_key
 

@@ -11,9 +11,9 @@ from rich.live import Live
 from rich.text import Text
 
 from peerd.core.text import printable
-from peerd.fitting.usage import Usage
-from peerd.model import Model
+from peerd.models.model import Model
 from peerd.node.status import human_bytes
+from peerd.study.usage import Usage
 from peerd.tables.notices import in_full
 
 _PLAIN_LINE_S = 2.0

@@ -14,8 +14,8 @@ from peerd.cli.settings import add_file_arguments, file_options
 from peerd.core.errors import InputError
 from peerd.core.text import printable
 from peerd.core.vectors import Vector
-from peerd.families import Family, Response, Tally
-from peerd.model import Model, predictor
+from peerd.models.families import Family, Response, Tally
+from peerd.models.model import Model, predictor
 from peerd.tables import FileOptions
 from peerd.tables.csv_output import rows_as_csv, text_cell
 from peerd.tables.new_rows import Prepared

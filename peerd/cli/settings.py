@@ -7,9 +7,9 @@ from typing import Any, get_args
 import msgspec
 
 from peerd.config import ProblemConfig, SolverConfig
-from peerd.config.problem import MODELS
 from peerd.core.errors import InputError
-from peerd.families import WeightKind
+from peerd.models.families import WeightKind
+from peerd.models.problem import MODELS
 from peerd.tables import FileOptions
 from peerd.tables.readers.options import Format
 

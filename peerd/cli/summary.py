@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from peerd.core.text import printable
-from peerd.model import Model
+from peerd.models.model import Model
 from peerd.tables.csv_output import columns_as_csv
 
 

@@ -21,8 +21,8 @@ from peerd.core.files import replacing, writing
 from peerd.core.limits import MAX_PEERS
 from peerd.core.log import get_logger
 from peerd.core.text import printable
-from peerd.families import FAMILIES
-from peerd.model import Model
+from peerd.models.families import FAMILIES
+from peerd.models.model import Model
 from peerd.network.transport.ports import reserve_ports
 from peerd.node.descriptors import allow_many_files, make_room
 from peerd.node.graph import build_graph

@@ -1,8 +1,8 @@
 """peers.toml in, validated values out."""
 
 from peerd.config.loading import load_config, parse_config
-from peerd.config.problem import ProblemConfig, SolverConfig
 from peerd.config.schema import Config, NetworkConfig, PeerConfig
+from peerd.models.problem import ProblemConfig, SolverConfig
 from peerd.network.address import Address
 
 __all__ = [

@@ -13,12 +13,12 @@ from typing import Any, TypeVar
 import msgspec
 from msgspec import inspect
 
-from peerd.config.privacy import Policy
-from peerd.config.problem import check_fit
 from peerd.config.schema import Config, Document
 from peerd.core.errors import InputError
 from peerd.core.suggest import suggestion
+from peerd.models.problem import check_fit
 from peerd.network.address import Address
+from peerd.study.policy import Policy
 from peerd.tables import decode_text
 
 T = TypeVar("T")

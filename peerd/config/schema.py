@@ -7,11 +7,11 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta
 
-from peerd.config.privacy import Policy, PrivacyConfig
-from peerd.config.problem import Positive, ProblemConfig, SolverConfig
 from peerd.core.errors import InputError
 from peerd.core.limits import MAX_PEER_ID, MAX_PEERS
+from peerd.models.problem import Positive, ProblemConfig, SolverConfig
 from peerd.network.address import Address
+from peerd.study.policy import Policy, PrivacyConfig
 from peerd.tables import FileOptions
 
 PeerId = Annotated[int, Meta(ge=0, le=MAX_PEER_ID)]

@@ -13,7 +13,6 @@ from peerd.core.errors import InputError
 from peerd.core.log import get_logger
 from peerd.core.system import require_unix
 from peerd.core.worker import Worker
-from peerd.fitting.inputs import build_source
 from peerd.network.collectives.masks import Keyring
 from peerd.network.membership.network import Network
 from peerd.network.transport.keys import Keys, load_keys
@@ -22,6 +21,7 @@ from peerd.network.transport.resolve import look_up
 from peerd.network.transport.sockets import SocketLinks
 from peerd.node.descriptors import make_room, needed_by_peer, promising
 from peerd.node.graph import build_graph
+from peerd.node.inputs import build_source
 from peerd.node.locks import holding
 from peerd.node.peer import Peer
 from peerd.node.store import FolderStore, Store

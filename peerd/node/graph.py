@@ -8,9 +8,9 @@ from peerd.core.errors import InputError
 from peerd.core.log import Logger
 from peerd.core.plugins import load_factory
 from peerd.core.suggest import suggestion
-from peerd.fitting.guards import Guards
 from peerd.network.topology import TOPOLOGIES, Graph
 from peerd.solver.user_objective import blaming
+from peerd.study.guards import Guards
 
 
 def build_graph(config: Config, log: Logger, me: int | None = None) -> Graph:

@@ -18,9 +18,7 @@ import msgspec
 from peerd.config import Config
 from peerd.core.errors import InputError, PeerdError, PeerLostError
 from peerd.core.log import Logger
-from peerd.fitting.guards import Guards
-from peerd.fitting.source import Source
-from peerd.fitting.terms import Terms
+from peerd.models.fitting.terms import Terms
 from peerd.network.collectives.equality import Comparison
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.masks import Keyring
@@ -31,11 +29,13 @@ from peerd.network.topology import Graph
 from peerd.node.greeting import Hello, greet
 from peerd.node.ledger import Ledger
 from peerd.node.result import Result
-from peerd.node.solving import Solving
 from peerd.node.state import Checkpoint, Origin, Snapshot
 from peerd.node.store import Store
 from peerd.node.summary import Summary
 from peerd.solver.run import Compute, Progress, Round, Run
+from peerd.study.fit import Solving
+from peerd.study.guards import Guards
+from peerd.study.source import Source
 from peerd.tables.readers.labels import listing
 
 

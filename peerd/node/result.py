@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from numpy.typing import NDArray
 
-from peerd.model import Model
+from peerd.models.model import Model
 
 FORMAT = 1
 _FILES = ("model", "baseline")  # of their own

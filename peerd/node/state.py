@@ -7,8 +7,8 @@ import msgspec
 from msgspec.structs import astuple
 
 from peerd.core.vectors import from_bytes
-from peerd.fitting.terms import Terms
-from peerd.inference.findings import Findings
+from peerd.models.fitting.terms import Terms
+from peerd.models.inference.findings import Findings
 from peerd.solver.run import Ending, Progress, Search
 
 # Changing these changes where a run ends, not what it solves.

@@ -12,7 +12,7 @@ import msgspec
 
 from peerd.core.files import replacing, writing
 from peerd.core.log import Logger
-from peerd.model import write_model
+from peerd.models.model import write_model
 from peerd.node.checkpoint import DamagedError, read_checkpoint, write_checkpoint
 from peerd.node.result import Result, as_json
 from peerd.node.state import Checkpoint

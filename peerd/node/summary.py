@@ -7,13 +7,13 @@ import msgspec
 
 from peerd.config import SolverConfig
 from peerd.core.errors import NumericalError
-from peerd.fitting.usage import Usage
-from peerd.model import Model
+from peerd.models.model import Model
 from peerd.network.membership.network import Network
 from peerd.network.topology import Graph, Tree
 from peerd.node.result import Result
 from peerd.node.state import Account, Snapshot
 from peerd.solver.run import Progress
+from peerd.study.usage import Usage
 
 
 @dataclass(frozen=True)

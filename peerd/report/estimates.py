@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from peerd.core.text import printable
 from peerd.core.vectors import Vector
+from peerd.models.coefficient_table import INTERCEPT, Curve, Summary
 from peerd.report.charts import BLUE, GREY, ORANGE, WIDTH, plain
-from peerd.summary import INTERCEPT, Curve, Summary
 
 _MOST_TERMS, _MOST_CURVES, _MOST_STEPS = 60, 12, 2000
 

@@ -10,7 +10,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from peerd.model import Model
+from peerd.models.model import Model
 from peerd.node.status import human_bytes
 from peerd.report import charts, estimates
 from peerd.report.records import RunRecord

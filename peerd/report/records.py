@@ -12,9 +12,9 @@ import numpy as np
 
 from peerd.core.errors import InputError
 from peerd.core.vectors import Vector
-from peerd.fitting.usage import Usage
-from peerd.model import Model
+from peerd.models.model import Model
 from peerd.node.result import FORMAT
+from peerd.study.usage import Usage
 from peerd.tables.notices import Pooled
 
 T = TypeVar("T")

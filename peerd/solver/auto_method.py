@@ -5,9 +5,9 @@ from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
 from peerd.config import SolverConfig
+from peerd.models.fitting.design import SPARSE_PRODUCT
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
-from peerd.objectives.design import SPARSE_PRODUCT
 
 # docs/benchmark.md has the measurements behind these.
 MOST_WEIGHTS = 1000

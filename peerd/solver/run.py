@@ -11,11 +11,11 @@ import numpy as np
 
 from peerd.core.errors import NumericalError
 from peerd.core.vectors import Vector, exact_norm, norm
+from peerd.models.fitting.linear import linear_parts
 from peerd.network.codecs import EXACT
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
 from peerd.network.collectives.sums import vector_sum
-from peerd.objectives.linear import linear_parts
 from peerd.solver.objective import Objective
 from peerd.solver.steps.lasso import rise, steepest
 from peerd.solver.whitening import Whitening

@@ -7,11 +7,11 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
-from peerd.families import FAMILIES, Response
-from peerd.objectives.design import Design
-from peerd.objectives.linear import Linear
-from peerd.objectives.moments import column_moments
-from peerd.objectives.scaling import choose_scaling
+from peerd.models.families import FAMILIES, Response
+from peerd.models.fitting.design import Design
+from peerd.models.fitting.linear import Linear
+from peerd.models.fitting.moments import column_moments
+from peerd.models.fitting.scaling import choose_scaling
 
 SIZES, COLUMNS = (100_000, 1_000_000), 10
 

@@ -12,7 +12,7 @@ from sklearn.metrics import accuracy_score, log_loss, r2_score, root_mean_square
 
 from peerd.cli import predict
 from peerd.core.errors import InputError
-from peerd.model import Model
+from peerd.models.model import Model
 from peerd.tables import Column, FileOptions, Schema, TableOptions
 
 ONE_COLUMN = (Column("a"),)

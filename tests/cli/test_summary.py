@@ -16,7 +16,7 @@ import peerd
 from peerd.cli.main import main
 from peerd.report import estimates
 from peerd.report.records import read_run
-from tests.families.test_oracles import FEATURES, phreg, study
+from tests.models.families.test_oracles import FEATURES, phreg, study
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 """Another problem in a folder does not cost the results that were there."""
 
 import peerd
-from tests.families.test_oracles import study
+from tests.models.families.test_oracles import study
 
 
 def test_every_finished_result_is_kept_once(tmp_path):

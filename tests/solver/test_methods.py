@@ -7,11 +7,11 @@ from scipy.optimize import minimize
 from sklearn.datasets import load_digits, load_wine
 
 from peerd import NumericalError
-from peerd.families import FAMILIES, Response
-from peerd.objectives.design import Design
-from peerd.objectives.linear import Linear
-from peerd.objectives.moments import column_moments
-from peerd.objectives.scaling import choose_scaling
+from peerd.models.families import FAMILIES, Response
+from peerd.models.fitting.design import Design
+from peerd.models.fitting.linear import Linear
+from peerd.models.fitting.moments import column_moments
+from peerd.models.fitting.scaling import choose_scaling
 from peerd.solver.steps import GradientStep, LbfgsStep
 from peerd.solver.triggers import next_bits
 from tests.simulator.swarm import Swarm

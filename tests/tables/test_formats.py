@@ -131,7 +131,7 @@ def test_a_dense_npz_needs_no_heavy_library(tmp_path):
     code = """
 import pathlib, sys
 from peerd.tables import *
-import peerd.model
+import peerd.models.model
 shard = read_shard(pathlib.Path(sys.argv[1]), TableOptions(), FileOptions(), classify=True)
 shard.fingerprint(), shard.matrix(settle(shard.describe(1)))
 print({"pyarrow", "scipy", "sklearn", "pandas"} & set(sys.modules))

@@ -17,11 +17,11 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 
-from peerd.families import FAMILIES, Response
-from peerd.objectives.design import Design
-from peerd.objectives.linear import Linear
-from peerd.objectives.moments import column_moments
-from peerd.objectives.scaling import choose_scaling
+from peerd.models.families import FAMILIES, Response
+from peerd.models.fitting.design import Design
+from peerd.models.fitting.linear import Linear
+from peerd.models.fitting.moments import column_moments
+from peerd.models.fitting.scaling import choose_scaling
 
 AllReduce = Callable[[np.ndarray], np.ndarray]
 

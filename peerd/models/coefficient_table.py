@@ -1,0 +1,235 @@
+"""The coefficient table."""
+
+import html
+import math
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import Any, Literal
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from peerd.core.text import printable
+from peerd.core.vectors import Vector
+from peerd.models.families import Family, WeightKind
+from peerd.tables.notices import Pooled
+
+INTERCEPT = "(intercept)"
+
+
+class Curve(msgspec.Struct, frozen=True):
+    """Of cross-validation."""
+
+    key: str  # l1 or l2
+    folds: int
+    penalties: tuple[float, ...]
+    deviances: tuple[float, ...]  # held out, for a row
+
+    def doubts(self) -> list[str]:
+        """The largest l1 leaves no coefficient, so only there does an end of the path end all."""
+        best = int(np.argmin(self.deviances))
+        if best < len(self.penalties) - 1 and (best or self.key == "l1"):
+            return []
+        which, beyond = ("last", "smaller") if best else ("first", "larger")
+        return [
+            f"cross-validation picked the {which} penalty on its path, {self.key} = "
+            f"{self.penalties[best]:.4g}, so a {beyond} one may be better still. Try one"
+        ]
+
+
+class Statistics(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """About a fit to the rows of all sites. None stands for a figure that is not finite."""
+
+    rows: float
+    weight_kind: WeightKind = "frequency"
+    l1: float = 0.0
+    l2: float = 0.0
+    curve: Curve | None = None
+    standard_errors: Literal["classical", "robust"] | None = None
+    strata: tuple[str, ...] | None = None  # of `cox`; None in a model that did not record them
+    held: tuple[int, ...] = ()  # the features that are reference levels
+    parameters: int = 0
+    log_likelihood: float | None = None
+    deviance: float | None = None
+    aic: float | None = None
+    scores: dict[str, float | None] = {}
+    warnings: list[str] = []  # those of `pooled` too
+    pooled: Pooled | None = None
+
+    def penalty(self) -> str:
+        """In words; empty if there is none."""
+        parts = [f"{key} = {size:.4g}" for key, size in (("l1", self.l1), ("l2", self.l2)) if size]
+        if self.curve is not None:
+            parts.append(f"{self.curve.key} chosen by {self.curve.folds}-fold cross-validation")
+        return ", ".join(parts)
+
+
+class Summary(dict[str, NDArray[Any]]):
+    """The table's columns by name, so `pandas.DataFrame(summary)` works. It prints as a table.
+
+    `statistics` has the figures under it, and `notes` the sentences.
+    """
+
+    def __init__(
+        self,
+        labels: dict[str, Sequence[object]],
+        estimate: Vector,
+        covariance: Vector | None,
+        *,
+        title: str,
+        degrees: float | None,
+        ratio: str | None,
+        statistics: dict[str, float],
+        notes: list[str],
+    ) -> None:
+        """With `degrees` of freedom the tests are t's, and else the normal distribution's."""
+        with np.errstate(all="ignore"):
+            error = estimate * math.nan if covariance is None else np.sqrt(covariance.diagonal())
+            statistic = estimate / error
+        chance, reach = _tails(statistic, degrees)
+        super().__init__(
+            {name: np.array(values) for name, values in labels.items()},
+            estimate=estimate,
+            std_error=error,
+            statistic=statistic,
+            p_value=chance,
+            conf_low=estimate - reach * error,
+            conf_high=estimate + reach * error,
+        )
+        self.title, self.ratio, self.statistics, self.notes = title, ratio, statistics, notes
+        self.has_errors = covariance is not None
+        self._labels, self._test = list(labels), "z" if degrees is None else "t"
+
+    def cells(self) -> list[list[str]]:
+        """The table as text, with its header first."""
+        columns = {name: [str(label) for label in self[name]] for name in self._labels}
+        columns["estimate"] = [_number(value, 6) for value in self["estimate"]]
+        low, high = self["conf_low"], self["conf_high"]
+        if self.has_errors:
+            columns["std. error"] = [_number(value, 4) for value in self["std_error"]]
+            columns[self._test] = [_number(value, 3) for value in self["statistic"]]
+            columns["p"] = ["<1e-300" if p < 1e-300 else _number(p, 2) for p in self["p_value"]]
+            columns["95% interval"] = list(map(_interval, low, high))
+        if self.ratio is not None:
+            with np.errstate(over="ignore"):
+                known = np.where(self.has_errors & np.isnan(low), math.nan, self["estimate"])
+                columns[self.ratio] = [_number(value, 4) for value in np.exp(known)]
+                if self.has_errors:
+                    columns["its 95% interval"] = list(map(_interval, np.exp(low), np.exp(high)))
+        return [list(columns), *map(list, zip(*columns.values(), strict=True))]
+
+    def footer(self) -> str:
+        return ", ".join(
+            f"{name} {value:,.10g}" if name in ("rows", "events") else f"{name} {_figure(value)}"
+            for name, value in self.statistics.items()
+        )
+
+    def __str__(self) -> str:
+        rows = [[printable(cell) for cell in row] for row in self.cells()]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        sides = [str.ljust] * len(self._labels) + [str.rjust] * len(widths)
+        lines = [
+            "  ".join(
+                pad(cell, width) for pad, cell, width in zip(sides, row, widths, strict=False)
+            )
+            for row in rows
+        ]
+        below = map(printable, filter(None, [self.footer(), *self.notes]))
+        return "\n".join([printable(self.title), "", *lines, "", *below]).rstrip()
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(str(self))}</pre>"
+
+
+def tabulate(
+    family: Family,
+    features: Sequence[str],
+    classes: Sequence[object],
+    weights: Vector,
+    covariance: Vector | None,
+    statistics: Statistics | None,
+    title: str,
+) -> Summary:
+    """`weights` are a saved model's rows, with the intercept first."""
+    names, held = [INTERCEPT, *features], statistics.held if statistics else ()
+    shown = np.delete(np.arange(len(names)), [1 + index for index in held])
+    shown = shown if family.has_intercept else shown[1:]
+    estimate = family.contrast(weights)[:, shown]
+    labels: dict[str, Sequence[object]] = {"term": [names[at] for at in shown] * len(estimate)}
+    if len(classes) > 2:
+        labels = {"class": [label for label in classes[1:] for _ in shown], **labels}
+    if classes:
+        title += f": {classes[1] if len(classes) == 2 else 'each class'} against {classes[0]}"
+    degrees, figures, notes = None, {}, ["This model was saved without the statistics of its fit."]
+    if statistics is not None:
+        if family.uses_t and statistics.standard_errors == "classical":
+            degrees = statistics.rows - statistics.parameters
+        figures, notes = _figures(statistics), _notes(statistics, [names[1 + at] for at in held])
+        if statistics.strata:
+            notes.insert(0, f"Stratified by {' and '.join(statistics.strata)}.")
+    return Summary(
+        labels,
+        estimate.reshape(-1),
+        covariance,
+        title=title,
+        degrees=degrees,
+        ratio=family.ratio,
+        statistics=figures,
+        notes=notes,
+    )
+
+
+def _figures(statistics: Statistics) -> dict[str, float]:
+    figures = {
+        "rows": statistics.rows,
+        "log-likelihood": statistics.log_likelihood,
+        "deviance": statistics.deviance,
+        "AIC": statistics.aic,
+        **statistics.scores,
+    }
+    return {name: math.nan if value is None else value for name, value in figures.items()}
+
+
+def _notes(statistics: Statistics, references: list[str]) -> list[str]:
+    if penalty := statistics.penalty():
+        notes = [
+            f"The fit is penalised ({penalty}), so its estimates are shrunk towards 0 and have no "
+            'standard errors. For those, fit with standard_errors = "classical" and no penalty.'
+        ]
+    elif statistics.standard_errors is None:
+        notes = ["There are no standard errors: the fit did not converge, or was not checked."]
+    else:
+        kind = "robust (HC0)" if statistics.standard_errors == "robust" else "classical"
+        notes = [f"Standard errors are {kind}."]
+    if statistics.weight_kind != "frequency":
+        notes.append(f"The rows have {statistics.weight_kind} weights.")
+    if (pooled := statistics.pooled) and (pooled.rows_dropped or pooled.cells_filled):
+        notes.append(f"Missing values, over all sites: {pooled}.")
+    if references:
+        notes.append(f"Reference levels: {', '.join(references)}.")
+    return notes + [f"Warning: {warning}." for warning in statistics.warnings]
+
+
+def _tails(statistic: Vector, degrees: float | None) -> tuple[Vector, float]:
+    """Two-sided p-values, and how many standard errors a 95% interval reaches."""
+    if degrees is None:
+        chances = [math.erfc(abs(value) / math.sqrt(2)) for value in statistic.tolist()]
+        return np.array(chances), NormalDist().inv_cdf(0.975)
+    from scipy.special import stdtr, stdtrit
+
+    return 2 * stdtr(degrees, -np.abs(statistic)), float(stdtrit(degrees, 0.975))
+
+
+def _number(value: float, digits: int) -> str:
+    return "-" if math.isnan(value) else f"{value:#.{digits}g}".rstrip(".")
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.2f}" if 10 <= abs(value) < 1e12 else _number(value, 4)
+
+
+def _interval(low: float, high: float) -> str:
+    return "-" if math.isnan(low) else f"{_number(low, 4)} to {_number(high, 4)}"

@@ -1,0 +1,19 @@
+"""The kinds of model that are fitted to a table. No other package names one."""
+
+from peerd.models.families.cox import Cox
+from peerd.models.families.family import Family, Loss, Response, Tally, Totals, WeightKind
+from peerd.models.families.gamma import Gamma
+from peerd.models.families.gaussian import Gaussian
+from peerd.models.families.logistic import Logistic
+from peerd.models.families.poisson import Poisson
+
+__all__ = ["FAMILIES", "Family", "Loss", "Response", "Tally", "Totals", "WeightKind"]
+
+FAMILIES: dict[str, Family] = {
+    "logistic": Logistic(),
+    "ridge": Gaussian(penalised=True),
+    "linear": Gaussian(penalised=False),
+    "poisson": Poisson(),
+    "gamma": Gamma(),
+    "cox": Cox(),
+}

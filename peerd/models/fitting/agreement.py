@@ -1,0 +1,134 @@
+"""Agreeing on the coordinates of a table's fit, from the pooled moments of its columns."""
+
+import math
+from collections.abc import Sequence
+
+import msgspec
+import numpy as np
+
+from peerd.config import ProblemConfig
+from peerd.core.errors import InputError
+from peerd.core.vectors import to_bytes
+from peerd.models.families import FAMILIES
+from peerd.models.fitting.moments import Moments
+from peerd.models.fitting.reference import reference_columns
+from peerd.models.fitting.rows import SiteRows
+from peerd.models.fitting.scaling import choose_scaling
+from peerd.models.fitting.terms import Packed, Terms, pack, unpack
+from peerd.network.collectives.group import Group
+from peerd.network.collectives.notes import Notes
+from peerd.network.collectives.slices import fold_slices
+from peerd.tables import Schema
+
+# A column's moments are as large as 40 codes, but slices pay only when a tree takes many packets.
+_CODES_A_COLUMN = 8
+_CANCELLED = 1e-5  # a scatter above this share of the squares keeps 11 digits
+_REACH = 25.0  # exponentials of up to this size lie in the range of a masked sum's usual digits
+
+
+async def agree_on_terms(
+    problem: ProblemConfig, schema: Schema, sites: Sequence[int], own: SiteRows, group: Group
+) -> Terms:
+    family = FAMILIES[problem.model]
+    pooled, (entries, shifts, events, *profile) = await (
+        _pool(own, group)
+        if group.masks is None
+        else _pool_masked(own, group, problem.missing == "mean")
+    )
+    count = profile[0]
+    if not (np.isfinite(pooled.scatter).all() and np.isfinite(pooled.mean).all()):
+        at = int(np.argmin(np.isfinite(pooled.scatter)))
+        column = schema.feature_names()[at] if at < schema.width else "the target"
+        raise InputError(f"the values of {column!r} are too large to square")
+    if not (rows := float(pooled.present[-1])) > 0:
+        raise InputError(f"every row of every site has the weight 0 in {problem.weights!r}")
+    if family.needs_events and not events > 0:
+        column = problem.event or problem.target or "y"
+        raise InputError(f"no site has any event in {column!r}, so there is nothing to fit")
+    held = reference_columns(schema, problem.reference, pooled.mean)
+    held = [] if problem.is_penalised else held
+    if sites:  # the first that has rows is the reference
+        held.append(schema.width + int(np.argmax(pooled.mean[schema.width : -1] > 0)))
+    start = family.baseline(float(pooled.mean[-1])) - shifts / rows
+    if (problem.offset or problem.exposure) and (log_total := own.log_total()) is not None:
+        # From the mean shift, a wide offset would make the first gradient so long that any share
+        # of it is reached far from the optimum.
+        log_mean = await _pool_logs(log_total - math.log(rows), group)
+        start = family.start(float(pooled.mean[-1]), log_mean)
+    gain = 1.0
+    if problem.weight_kind == "sampling":  # their scale means nothing, so their mean is made 1
+        gain, rows, pooled = count / rows, count, pooled.times(count / rows)
+    l1, l2 = problem.penalties(rows)
+    scaling = choose_scaling(
+        family,
+        rows,
+        pooled.mean[:-1],
+        pooled.scatter[:-1],
+        l1=l1,
+        l2=l2,
+        standardize=problem.standardize,
+        baseline=start,
+        held=held,
+        free=len(sites),
+    )
+    if not scaling.penalty.size:
+        raise InputError("every column is constant, so there is nothing to fit")
+    terms = Terms.of(
+        schema, scaling, pooled, held, entries, sites, searching=bool(problem.searched)
+    )
+    counted = None if problem.weight_kind == "frequency" else count
+    return msgspec.structs.replace(
+        terms, gain=gain, count=counted, profile=to_bytes(np.array(profile))
+    )
+
+
+async def _pool_logs(own: float, group: Group) -> float:
+    """log Σ exp(own), from sums alone. Each pass narrows down the largest by a factor of three."""
+    centre, unit = 0.0, 1.0
+    while True:
+        distance = (own - centre) / unit
+        notes = Notes([math.exp(min(distance, _REACH)) if distance > -1.5 * _REACH else 0.0])
+        (total,) = (await group.pool(notes)).sums
+        if not abs(log := math.log(total or 1e-300)) < _REACH - 1:
+            if unit > 1e120:
+                raise InputError("the offset is too large")
+            unit *= 100
+            continue
+        centre += unit * log
+        if unit == 1:
+            return centre
+        unit = max(1.0, unit / 3)
+
+
+async def _pool(own: SiteRows, group: Group) -> tuple[Moments, list[float]]:
+    def merged(
+        a: tuple[Packed, list[float]], b: tuple[Packed, list[float]]
+    ) -> tuple[Packed, list[float]]:
+        return pack(unpack(a[0]).pooled_with(unpack(b[0]))), np.add(a[1], b[1]).tolist()
+
+    def share(span: slice) -> tuple[Packed, list[float]]:
+        at = slice(span.start // _CODES_A_COLUMN, span.stop // _CODES_A_COLUMN)
+        return pack(Moments(*(moment[at] for moment in own.moments))), totals
+
+    totals = [*own.totals().tolist(), *own.profile.pack().tolist()]
+    size = _CODES_A_COLUMN * own.moments.mean.size
+    parts = await fold_slices(group, size, share, merged, tuple[Packed, list[float]])
+    moments = zip(*(unpack(packed) for packed, _ in parts), strict=True)
+    return Moments(*map(np.concatenate, moments)), parts[0][1]
+
+
+async def _pool_masked(own: SiteRows, group: Group, has_gaps: bool) -> tuple[Moments, list[float]]:
+    """Squares about 0 save a round trip. If they cancel, a second sum takes them about the mean."""
+    present, mean, scatter = own.moments
+    with np.errstate(all="ignore"):
+        weights = present if has_gaps else present[-1:]
+        profile = own.profile.pack()
+        shares = np.concatenate([profile, present * mean, scatter + present * mean**2, weights])
+        totals, summed = await group.pool_each(own.totals().tolist(), shares)
+        profile, sums, squares, counts = np.split(summed, profile.size + mean.size * np.arange(3))
+        counts = counts * np.ones(mean.size)
+        centre = np.where(counts > 0, sums / counts, 0.0)
+        about = squares - sums * centre
+        if not (np.isfinite(about) & (about >= _CANCELLED * squares)).all():
+            _, about = await group.pool_each([], scatter + present * (mean - centre) ** 2)
+    return Moments(counts, centre, about), [*totals, *profile.tolist()]

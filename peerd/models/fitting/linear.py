@@ -1,0 +1,120 @@
+"""A family's loss on one peer's rows, as a function of the solver's variable."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from peerd.core.vectors import Vector
+from peerd.models.families import Loss
+from peerd.models.fitting.design import Design
+from peerd.models.fitting.scaling import Scaling
+
+# A basis with entries beyond this would lift the rounding of a plain Hessian into sight.
+_STEEP_BASIS = 3e4
+# The lasso takes columns that are collinear, and Newton's step needs a Hessian that is not.
+_LASSO_DAMPING = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """This peer's part of the mean loss over all rows, and its share of the l2 term.
+
+    `gain` multiplies the loss, for a mean over fewer rows.
+    """
+
+    design: Design
+    loss: Loss
+    scaling: Scaling
+    share: float  # of all rows
+    has_rare_column: bool = False
+    gain: float = 1.0
+
+    @property
+    def dimension(self) -> int:
+        return self.loss.outputs * self.design.width
+
+    @property
+    def operations(self) -> float:
+        return self.loss.outputs * self.design.operations
+
+    @functools.cached_property
+    def _penalty(self) -> Vector:
+        return self.scaling.penalty * self.share
+
+    @functools.cached_property
+    def lasso(self) -> Vector | None:
+        """The l1 term's weight on each coordinate."""
+        weights = self.scaling.lasso
+        return None if weights is None else np.tile(weights, self.loss.outputs)
+
+    def value_and_gradient(self, x: Vector) -> tuple[float, Vector]:
+        loss, residuals = self.loss.value(self.design.scores(x))
+        gradient = self.design.pull_back(residuals, self.gain)
+        shrinkage = (x.reshape(gradient.shape) * self._penalty).reshape(-1)
+        value = self.gain * loss / self.scaling.rows + float(shrinkage @ x) / 2
+        return value, np.add(gradient.reshape(-1), shrinkage, out=shrinkage)
+
+    def curvature(self, x: Vector, basis: Vector | None) -> Vector:
+        """BᵀHB, for the Hessian H and the `basis` B."""
+        penalty = np.tile(self._penalty, self.loss.outputs)
+        penalty += 0.0 if self.lasso is None else _LASSO_DAMPING * self.share
+        scores = self.design.scores(x)
+        if basis is not None and np.abs(basis).max() > _STEEP_BASIS:
+            rows = self.gain * self.loss.hessian(scores, self.design, basis, True)
+            return np.asarray(rows + (basis.T * penalty) @ basis) if penalty.any() else rows
+        plain = self.gain * self.loss.hessian(scores, self.design, None, False)
+        plain.flat[:: len(plain) + 1] += penalty
+        return plain if basis is None else basis.T @ plain @ basis
+
+    @functools.cached_property
+    def smoothness(self) -> float | None:
+        width = self.design.width
+
+        def gram(vector: Vector) -> Vector:
+            return self.design.pull_back(self.loss.weigh(self.design.scores(vector))).reshape(-1)
+
+        if self.loss.steepest == math.inf:
+            return None
+        if width <= 32 or not self.design.rows:
+            largest = np.linalg.eigvalsh(self.loss.spread(self.design, None))[-1]
+        else:
+            from scipy.sparse.linalg import LinearOperator, eigsh
+
+            operator = LinearOperator((width, width), gram, dtype=np.float64)
+            start = np.cos(np.arange(1.0, width + 1) ** 2)  # fixed, so that runs repeat
+            # Lanczos approaches from below; the margin is ten times its tolerance.
+            largest = 1.001 * eigsh(operator, 1, v0=start, tol=1e-4, return_eigenvectors=False)[0]
+        return float(self.loss.steepest * largest + self._penalty.max())
+
+    @property
+    def strong_convexity(self) -> float:
+        """This peer's share of a constant that holds for the sum, whose columns are centred."""
+        flattest = self.loss.flattest  # which is also the intercept's curvature
+        return min(self.scaling.least_penalty, flattest) * self.share
+
+    def accuracy(self, x: Vector) -> float | None:
+        return self.loss.accuracy(self.design.scores(x)) if self.design.rows else None
+
+
+class Stack:
+    """Independent fits of one size as one objective, so that they share their messages."""
+
+    def __init__(self, parts: Sequence[Linear]) -> None:
+        self.parts = parts
+        self.dimension = sum(part.dimension for part in parts)
+        self.operations = sum(part.operations for part in parts)
+
+    def value_and_gradient(self, x: Vector) -> tuple[float, Vector]:
+        own = zip(self.parts, np.split(x, len(self.parts)), strict=True)
+        answers = [part.value_and_gradient(piece) for part, piece in own]
+        return sum(value for value, _ in answers), np.concatenate([slope for _, slope in answers])
+
+
+def linear_parts(objective: object) -> Sequence[Linear]:
+    """Nothing, for an objective that is not of a table."""
+    if isinstance(objective, Stack):
+        return objective.parts
+    return [objective] if isinstance(objective, Linear) else []

@@ -1,0 +1,93 @@
+"""One site's rows, laid out by the agreed schema."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from peerd.core.vectors import Vector
+from peerd.models.families import Family, Response
+from peerd.models.fitting.column_profile import profile_of
+from peerd.models.fitting.moments import Moments, column_moments
+from peerd.tables import Matrix, Schema, Shard
+from peerd.tables.roles import RoleValues
+
+
+class SiteRows:
+    """Takes the shard's matrix, with a column for each of `sites`.
+
+    Without a shard there are no rows.
+    """
+
+    def __init__(
+        self,
+        shard: Shard | None,
+        schema: Schema,
+        family: Family,
+        peer: int,
+        sites: Sequence[int],
+        names: Sequence[str],
+    ) -> None:
+        """`names` are those of the roles that are compared between sites."""
+        classes = len(schema.classes or ())
+        target: Any = np.empty(0, np.intp if classes else np.float64)
+        matrix, roles = np.empty((0, schema.width)), RoleValues(event=np.empty(0, bool))
+        self.roles = {name: np.empty(0) for name in names}  # as numbers
+        if shard is not None:
+            roles = shard.role_values()
+            given = {name: shard.batch.roles[name] for name in names}
+            self.roles = {
+                n: v if isinstance(v, np.ndarray) else np.asarray(roles.event, float)
+                for n, v in given.items()
+            }
+            matrix, target = shard.matrix(schema)
+        shift = 0.0 if roles.shift is None else roles.shift
+        self.matrix = _with_sites(matrix, peer, sites)
+        self.stratum_names, self._family = roles.stratum_names, family
+        self._response = Response(target, classes, shift, roles.weights, roles.event, roles.strata)
+        # The target's come last. A classifier's stay at home.
+        values = np.zeros(len(target)) if family.classifies else target
+        with np.errstate(all="ignore"):
+            both = [
+                column_moments(m, self._response.weights) for m in (self.matrix, values[:, None])
+            ]
+            self.profile = profile_of(schema, matrix, target, self.roles)
+        self.moments = Moments(*map(np.concatenate, zip(*both, strict=True)))
+
+    @property
+    def target(self) -> Vector:
+        return self._response.target
+
+    def response(self, baseline: float, gain: float, **changes: Any) -> Response:
+        """`gain` multiplies the weights."""
+        own = self._response
+        weights = None if own.weights is None else own.weights * gain
+        return replace(own, shift=own.shift + baseline, weights=weights, **changes)
+
+    def log_total(self) -> float | None:
+        """The logarithm of the weighted sum of exp(`Family.exponents`), if it has them."""
+        own = self._response
+        if (logs := self._family.exponents(own)) is None:
+            return None
+        logs = logs if own.weights is None else logs + np.log(own.weights)
+        top = logs.max(initial=-np.inf)
+        return float(top + np.log(np.exp(logs - top).sum())) if len(logs) else -np.inf
+
+    def totals(self) -> Vector:
+        """The stored entries, the shifts, and the events."""
+        own, events = self._response, self._family.events(self._response)
+        weights = np.ones(len(own.target)) if own.weights is None else own.weights
+        happened = 0.0 if events is None else weights @ events
+        return np.array([self.matrix.size, np.sum(weights * own.shift), happened])
+
+
+def _with_sites(matrix: Matrix, peer: int, sites: Sequence[int]) -> Matrix:
+    if not sites:
+        return matrix
+    own = np.tile(1.0 * (np.array(sites) == peer), (matrix.shape[0], 1))
+    if isinstance(matrix, np.ndarray):
+        return np.hstack([matrix, own])
+    from scipy import sparse
+
+    return sparse.hstack([matrix, sparse.csr_array(own)], format="csr")

@@ -1,0 +1,159 @@
+"""[problem] and [solver]: what is fitted, and how."""
+
+import sys
+from typing import Annotated, Any, Literal
+
+import msgspec
+from msgspec import Meta
+
+from peerd.core.errors import InputError
+from peerd.core.suggest import suggestion
+from peerd.models.families import FAMILIES, WeightKind
+from peerd.tables import FileOptions, TableOptions
+from peerd.tables.declared import Label
+from peerd.tables.readers.labels import column_key
+from peerd.tables.roles import Roles
+
+MODELS = (*FAMILIES, "quadratic")
+
+NotNegative = Annotated[float, Meta(ge=0, le=sys.float_info.max)]
+Positive = Annotated[float, Meta(gt=0, le=sys.float_info.max)]
+
+
+class ProblemConfig(TableOptions, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    model: str = "logistic"
+    data: str | None = None
+    l1: NotNegative | Literal["cv"] = 0.0
+    l2: NotNegative | Literal["cv"] | None = None
+    folds: Annotated[int, Meta(ge=2, le=100)] = 5
+    weights: str | None = None
+    weight_kind: WeightKind = "frequency"
+    offset: str | None = None
+    exposure: str | None = None
+    event: str | None = None
+    strata: tuple[str, ...] = ()
+    site_effects: bool = False
+    standardize: bool = True
+    standard_errors: Literal["classical", "robust"] | None = None
+    reference: dict[str, Label] = msgspec.field(default_factory=dict)
+    levels: dict[str, tuple[Label, ...]] = msgspec.field(default_factory=dict)
+    classes: tuple[Label, ...] = ()
+    file: FileOptions = FileOptions()
+    options: dict[str, Any] = msgspec.field(default_factory=dict)
+
+    @property
+    def roles(self) -> Roles:
+        return Roles(**{role: getattr(self, role) for role in Roles.__struct_fields__})
+
+    @property
+    def is_penalised(self) -> bool:
+        if self.l1 or self.l2 is not None:
+            return bool(self.l1 or self.l2)
+        family = FAMILIES[self.model]
+        # `ridge` is named for its penalty, whereas `logistic` gives its own up for robust errors.
+        wants_errors = self.standard_errors or (self.errors == "robust" and family.classifies)
+        return family.penalised and not wants_errors
+
+    @property
+    def errors(self) -> Literal["classical", "robust"]:
+        """The kind of standard errors that a fit with no penalty gets."""
+        return self.standard_errors or ("robust" if self.weight_kind == "sampling" else "classical")
+
+    @property
+    def needs_errors(self) -> bool:
+        """Whatever their cost."""
+        return bool(self.standard_errors) or (self.errors == "robust" and not self.is_penalised)
+
+    @property
+    def searched(self) -> str | None:
+        """The penalty that cross-validation is to choose."""
+        return "l1" if self.l1 == "cv" else "l2" if self.l2 == "cv" else None
+
+    @property
+    def copies(self) -> int:
+        """How many fits go on at once."""
+        return self.folds if self.searched else 1
+
+    def penalties(self, rows: float, searched: float = 0.0) -> tuple[float, float]:
+        """l1 and l2, with a value for the one that is `searched`."""
+        l2 = self.l2 if self.l2 is not None else (self.is_penalised and not self.l1) / rows
+        return searched if self.l1 == "cv" else self.l1, searched if l2 == "cv" else l2
+
+
+class SolverConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    method: Literal["auto", "newton", "lbfgs", "gd", "paper"] = "auto"
+    bits: Annotated[int, Meta(ge=1, le=8)] = 4
+    tolerance: NotNegative = 1e-6
+    max_iterations: Annotated[int, Meta(ge=0)] = 10_000
+    step: Positive | None = None
+    r: Annotated[float, Meta(ge=0, lt=1)] | None = None
+    epsilon: NotNegative | None = None
+    zeta: Positive | None = None
+    memory: Annotated[int, Meta(ge=1, le=200)] | None = None
+    checkpoint_interval: Positive = 10.0
+
+
+def check_fit(problem: ProblemConfig, solver: SolverConfig) -> None:
+    """Refuse settings that do not go together."""
+    if problem.model not in MODELS and ":" not in problem.model:
+        advice = suggestion(problem.model, [*MODELS, "module:factory"])
+        raise InputError(f"problem.model: {problem.model!r} is not a model; {advice}")
+    _check_columns(problem)
+    _check_penalties(problem, solver)
+    if solver.method == "paper":
+        if solver.epsilon is None:
+            raise InputError("method 'paper' needs solver.epsilon, the bound on a gradient's error")
+        if solver.epsilon == 0 and solver.r and solver.zeta is None:
+            raise InputError("solver.epsilon = 0 needs r = 0, or the trigger would never fire")
+
+
+def _check_columns(problem: ProblemConfig) -> None:
+    family = FAMILIES.get(problem.model)
+    takes = (*family.takes, "standard_errors", "reference", "l1") if family else ()
+    for key in (*Roles.__struct_fields__, "site_effects", "standard_errors", "reference", "l1"):
+        if getattr(problem, key) and key not in takes:
+            models = [name for name, other in FAMILIES.items() if key in other.takes] or FAMILIES
+            raise InputError(
+                f"problem.{key} has no meaning for {problem.model!r}; it is for models of a table: "
+                + ", ".join(models)
+            )
+        if family and key in family.needs and not getattr(problem, key):
+            raise InputError(f"model {problem.model!r} needs problem.{key}, the name of a column")
+    if problem.weight_kind != "frequency" and not problem.weights:
+        raise InputError("problem.weight_kind goes with problem.weights, the name of a column")
+    uses = {column_key(name): "features" for name in problem.features or ()}
+    uses |= {column_key(problem.target): "target"} if problem.target else {}
+    for key in Roles.__struct_fields__:
+        for name in problem.strata if key == "strata" else filter(None, [getattr(problem, key)]):
+            if (other := uses.setdefault(column_key(name), key)) != key:
+                raise InputError(f"{name!r} is both problem.{key} and problem.{other}; keep one")
+    for key in ("reference", "levels"):
+        for name in getattr(problem, key):
+            if column_key(name) not in map(column_key, problem.categorical):
+                raise InputError(f"problem.{key} names {name!r}, which is not in `categorical`")
+    if problem.features == () and family and not family.has_intercept:
+        raise InputError(
+            f"problem.features is empty, and {problem.model!r} has no intercept to fit"
+        )
+    if problem.classes and not (family and family.classifies):
+        raise InputError(f"problem.classes has no meaning for {problem.model!r}")
+
+
+def _check_penalties(problem: ProblemConfig, solver: SolverConfig) -> None:
+    if problem.standard_errors and (key := "l1" if problem.l1 else "l2" if problem.l2 else None):
+        raise InputError(
+            f"problem.standard_errors does not go with the penalty problem.{key}, which biases "
+            "the estimates towards 0. Remove one of them"
+        )
+    if problem.l1 and solver.method in ("gd", "paper"):
+        raise InputError(f"problem.l1 needs the method newton or lbfgs, not {solver.method!r}")
+    if problem.searched is None:
+        if problem.folds != ProblemConfig().folds:
+            raise InputError('problem.folds goes with l1 = "cv" or l2 = "cv"')
+    elif problem.l1 == problem.l2:
+        raise InputError('problem.l1 and problem.l2 are both "cv"; give one of them a number')
+    elif problem.model not in FAMILIES or solver.method in ("gd", "paper") or not solver.tolerance:
+        raise InputError(
+            f'problem.{problem.searched} = "cv" needs a model of a table, the method newton or '
+            "lbfgs, and a tolerance above 0"
+        )

@@ -1,0 +1,150 @@
+"""Choosing a peer's source from its configuration. Nothing here opens a socket."""
+
+import hashlib
+import inspect
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from peerd.config import Config
+from peerd.core.errors import InputError
+from peerd.core.log import Logger
+from peerd.core.plugins import load_factory
+from peerd.models.families import FAMILIES
+from peerd.models.quadratic import Quadratic
+from peerd.solver.objective import Objective, check_dimension
+from peerd.solver.user_objective import Guarded, blaming
+from peerd.study.guards import Guards
+from peerd.study.relay import RelaySource
+from peerd.study.source import ObjectiveSource, Source
+from peerd.study.table_source import TableSource
+from peerd.tables import FileOptions, Shard, read_shard, shard_from_arrays, shard_from_frame
+from peerd.tables.notices import Notice
+from peerd.tables.readers.arrays import load_arrays
+from peerd.tables.split_file import own_part
+
+
+def build_source(
+    config: Config, peer: int, data: Any, log: Logger, *, split: Sequence[int] | None = None
+) -> Source:
+    """`data` is None for the configured file; or a path, a frame, two arrays or an objective.
+
+    With `split`, the peer takes only its share of the file's rows; see `own_part` for the pipes.
+    """
+    problem, guards = config.problem, Guards.of(config, peer)
+
+    def guarded(
+        kind: Literal["quadratic", "custom"], make: Callable[[], tuple[Objective, str]]
+    ) -> Source:
+        def checked() -> tuple[Objective, str]:
+            guards.check_code("problem.model", problem.model)
+            guards.check_objective()
+            guards.check_sites(len(config.sites))
+            return make()
+
+        return ObjectiveSource(kind, checked)
+
+    if config.peer(peer).relay:
+        if data is not None or config.peer(peer).data is not None or config.policy.data:
+            raise InputError(
+                f"peer {peer} is a relay, which holds no data, and yet is given some. Remove its "
+                "`data` or --data, or else `relay = true`"
+            )
+        return RelaySource(peer, config.sites, problem)
+    in_memory = not (data is None or isinstance(data, str | os.PathLike))
+    is_frame = not hasattr(data, "value_and_gradient") and hasattr(type(data), "columns")
+    if is_frame and problem.model not in FAMILIES:
+        raise InputError(f"peer {peer}'s data is a data frame, which {problem.model!r} cannot take")
+    if in_memory and not (is_frame or isinstance(data, tuple | list)):
+        return guarded("custom", lambda: _given(Guarded(data, peer, log)))
+    has_roles = isinstance(data, tuple | list) and len(data) == 3 and isinstance(data[2], Mapping)
+    has_roles &= problem.model in FAMILIES
+    if in_memory and not is_frame and (len(data) != 2 + has_roles or ":" in problem.model):
+        raise InputError(
+            f"peer {peer}'s data must be a path, a data frame, an objective, (X, y) or (B, c)"
+        )
+    path = None if in_memory else config.data_path(peer) if data is None else Path(data)
+    if ":" in problem.model:
+        return guarded("custom", lambda: _from_factory(config, peer, path, log))
+    if path is None and not in_memory:
+        raise InputError(f"{config.path}: peer {peer} has no data; set problem.data or pass --data")
+    if problem.model == "quadratic":
+        return guarded("quadratic", lambda: _quadratic(path, data, peer))
+
+    def read() -> Shard:
+        common: dict[str, Any] = {"roles": problem.roles, "permit": guards.check_names}
+        common["classify"] = FAMILIES[problem.model].classifies
+        guards.check_sites(len(config.sites))
+        if is_frame:
+            return shard_from_frame(data, problem, **common)
+        if path is None:
+            return shard_from_arrays(*data, table=problem, **common)
+        guards.check_settings(problem, has_target=path.suffix != ".npz")
+        shard = read_shard(path, problem, options := config.file_options(peer), **common)
+        if config.shared_file_options(peer) not in (options, FileOptions()):
+            text = f"the file settings of {config.path} give way to those of {config.policy_path}"
+            shard.notices.append(Notice(text, "settings"))
+        return shard
+
+    def read_part() -> Shard:
+        own, pipes[:] = list(pipes), []  # they are closed afterwards
+        return own_part(read, list(config.peers).index(peer), len(config.peers), own)
+
+    pipes, is_site = list(split or ()), split is None
+    return TableSource(
+        peer, config.sites, problem, read if is_site else read_part, guards, is_site=is_site
+    )
+
+
+def _quadratic(path: Path | None, pair: Any, peer: int) -> tuple[Objective, str]:
+    name = path or f"peer {peer}'s data"
+    arrays = dict(zip("Bc", pair, strict=True)) if path is None else load_arrays(path, ("B", "c"))
+    try:
+        factor, linear = (np.array(arrays[key], np.float64, order="C") for key in "Bc")
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{name} needs the numeric arrays B and c for a quadratic") from None
+    if factor.ndim != 2 or linear.shape != factor.shape[1:] or not factor.size:
+        raise InputError(
+            f"{name}: B has shape {factor.shape} and c {linear.shape}; they must be (m, n) and (n,)"
+        )
+    if not (np.isfinite(factor).all() and np.isfinite(linear).all()):
+        raise InputError(f"{name}: B or c has NaN or infinity")
+    check_dimension(linear.size)
+    return Quadratic(factor, linear), _digest(factor.tobytes(), linear.tobytes())
+
+
+def _from_factory(
+    config: Config, peer: int, path: Path | None, log: Logger
+) -> tuple[Objective, str]:
+    factory = load_factory(config.problem.model, config.folder, "problem.model")
+    with blaming(f"peer {peer}'s {config.problem.model}", InputError, log):
+        made = factory(peer, path, dict(config.problem.options))
+        code = getattr(inspect.getmodule(factory), "__file__", None)
+        files = [_hash_file(Path(name)) for name in (path, code) if name and Path(name).is_file()]
+    objective = Guarded(made, peer, log)
+    return (objective, _digest(*files)) if path and path.is_file() else _given(objective, *files)
+
+
+def _given(objective: Guarded, *known: bytes) -> tuple[Objective, str]:
+    """With no data file to fingerprint, the objective's first answer stands for its data."""
+    start = objective.initial_point
+    value, gradient = objective.value_and_gradient(
+        np.zeros(objective.dimension) if start is None else start
+    )
+    fractions, exponents = np.frexp(np.append(gradient, value))
+    rounded = fractions.astype(np.float32)  # so that another CPU's last bits do not count
+    return objective, _digest(*known, rounded.tobytes(), exponents.tobytes())
+
+
+def _hash_file(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()
+
+
+def _digest(*parts: bytes) -> str:
+    return hashlib.sha256(b"".join(hashlib.sha256(part).digest() for part in parts)).hexdigest()[
+        :16
+    ]

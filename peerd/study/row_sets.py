@@ -1,0 +1,135 @@
+"""The sets of a site's rows whose sums can be had apart: all, those at risk, and each fold."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from peerd.config import ProblemConfig
+from peerd.core.vectors import Vector
+from peerd.models.families import FAMILIES, Response
+from peerd.models.fitting.folds import held_out
+from peerd.study.leverage import OwnDesign
+from peerd.study.policy import NEAR_ONE
+from peerd.tables import Shard
+from peerd.tables.readers.batch import Batch, Coded
+from peerd.tables.readers.labels import listing, positions, quote, sort_labels
+from peerd.tables.small_cells import Census, Finding, Numbers
+
+# The leverage takes rows · columns² products. A mere warning gets a fraction of a second.
+_MOST_COLUMNS, _FREE_COLUMNS, _FREE_PRODUCTS = 5000, 300, 5e9
+
+
+class _Part(NamedTuple):
+    where: str  # for a message
+    weights: Vector  # 0 for the rows outside it
+    ignored: Sequence[str] = ()  # roles by which its sums are not divided
+
+
+class Exposure:
+    """Rows are counted as the file has them, since a weight may be any column."""
+
+    def __init__(
+        self, peer: int, shard: Shard, problem: ProblemConfig, classes: Sequence[str] | None = None
+    ) -> None:
+        """The order of the `classes` decides the folds. Until it is agreed, it is the site's."""
+        self._peer, self._shard, self._problem = peer, shard, problem
+        self._family, roles, target = (
+            FAMILIES[problem.model],
+            shard.role_values(),
+            shard.batch.target,
+        )
+        if isinstance(target, Coded):
+            classes = classes or sort_labels(target.levels)
+            values, count = target.recode(positions(target.levels, classes)), len(classes)
+        else:
+            values, count = np.asarray(target), 0
+        self._stratum_names = roles.stratum_names
+        self._strata = np.zeros(shard.rows, np.intp) if roles.strata is None else roles.strata
+        self._weights = np.ones(shard.rows) if roles.weights is None else roles.weights
+        repeats = problem.weight_kind == "frequency"
+        self._response = Response(
+            values, count, 0.0, roles.weights, roles.event, self._strata, repeats=repeats
+        )
+        self._at_risk = self._family.at_risk(self._response)
+        # The rows that the coefficients rest on.
+        self.informative = shard.rows if self._at_risk is None else int(self._at_risk.sum())
+
+    def too_few_rows(self, least: int) -> Iterator[Finding]:
+        if self._shard.rows < least:
+            yield Finding(None, f"it has {self._shard.rows} rows")
+        elif 0 < self.informative < least:
+            yield Finding(None, f"only {self.informative} of its rows are ever at risk")
+
+    def too_few(self, least: int) -> Iterator[Finding]:
+        shard, problem = self._shard, self._problem
+        yield from shard.census.too_few(least)
+        if 0 < shard.weightless < least and problem.weights:
+            cause = f"{quote(problem.weights)} is 0 in only {shard.weightless} of its rows"
+            yield Finding(problem.weights, cause)
+        if problem.offset and self._family.multiplies_rows and shard.rows:
+            offsets = shard.batch.roles[problem.offset][:, None]
+            sizes = Numbers(np.exp(offsets - offsets.max()), [f"exp({problem.offset})"])
+            yield from (Finding(problem.offset, cause) for _, cause in sizes.too_few(least))
+        for rows, what in ((None, "rows"), (self._at_risk, "rows that are ever at risk")):
+            sizes_of = np.bincount(self._strata, rows)
+            for at in np.flatnonzero((sizes_of > 0) & (sizes_of < least))[:1]:
+                where = f"the stratum {quote(self._stratum_names[at])}" if problem.strata else "it"
+                yield Finding(None, f"{where} has only {sizes_of[at]:g} {what}")
+        for where, weights, ignored in self._parts():
+            if (count := np.count_nonzero(weights)) < least:
+                yield Finding(None, f"{where}, it has only {count} rows")
+                continue
+            roles = {name: v for name, v in shard.batch.roles.items() if name not in ignored}
+            batch = replace(shard.batch, roles=roles)[weights > 0]
+            for column, cause in Census(batch, shard.names).too_few(least):
+                yield Finding(column, f"{where}, {cause}")
+
+    def too_much_leverage(self, most: float, *, at_any_cost: bool) -> Iterator[Finding]:
+        for where, weights, _ in (_Part("", self._weights), *self._parts()):
+            if cause := self._leverage(weights, most, at_any_cost):
+                yield Finding(None, f"{where}, {cause}" if where else cause)
+
+    def _parts(self) -> Iterator[_Part]:
+        if self._at_risk is not None and self._at_risk.any():
+            weights, ignored = self._weights * self._at_risk, self._problem.roles.labelled()
+            yield _Part("among the rows that are ever at risk", weights, list(ignored))
+        if self._problem.searched:
+            # A fold's sums are those of all rows less those of its training rows.
+            folds = self._problem.folds
+            for fold, weights in enumerate(held_out(self._peer, self._response, folds), 1):
+                if weights.any():
+                    yield _Part(
+                        f"in fold {fold} of the {folds} `folds`", weights, self._problem.strata
+                    )
+
+    def _leverage(self, weights: Vector, most: float, at_any_cost: bool) -> str | None:
+        rows, batch = weights > 0, self._shard.batch
+        is_risk_set = self._at_risk is not None and np.array_equal(rows, self._at_risk)
+        groups = self._strata[rows] * is_risk_set
+        batch, weights = (batch, weights) if rows.all() else (batch[rows], weights[rows])
+        beside = self._summed_beside(batch)
+        whole = OwnDesign(batch.numbers, [*batch.categories, *beside.values()], weights, groups)
+        is_free = whole.width <= _FREE_COLUMNS and whole.rows * whole.width**2 <= _FREE_PRODUCTS
+        if not (is_free or at_any_cost):
+            return None
+        if whole.width > _MOST_COLUMNS:
+            return f"the leverage cannot be checked with over {_MOST_COLUMNS:,} columns"
+        if (largest := whole.largest_leverage()) <= most:  # fewer columns give no row more
+            return None
+        own = OwnDesign(batch.numbers, batch.categories, weights, groups).largest_leverage()
+        if own > most + 1e-9:
+            return f"the columns single out a row, whose leverage is {own:.3g}"
+        if largest > max(most, NEAR_ONE):
+            return f"the columns and {listing(list(beside))} give a row the leverage {largest:.3g}"
+        return None
+
+    def _summed_beside(self, batch: Batch) -> dict[str, Coded | Vector]:
+        """Each column is summed against these too, unless the loss reads only their order."""
+        if self._at_risk is not None or batch.target is None:
+            return {}
+        offset = self._problem.offset
+        return {self._shard.names.target: batch.target} | (
+            {offset: batch.roles[offset]} if offset else {}
+        )

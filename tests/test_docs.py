@@ -9,8 +9,8 @@ import pytest
 
 import peerd
 from peerd.cli.main import COMMANDS, build_parser
-from peerd.config import NetworkConfig, PeerConfig, ProblemConfig, SolverConfig
 from peerd.core import limits
+from peerd.node.config import NetworkConfig, PeerConfig, ProblemConfig, SolverConfig
 from peerd.study.policy import Policy
 from peerd.tables import FileOptions
 

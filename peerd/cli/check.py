@@ -5,18 +5,18 @@ import asyncio
 import functools
 from collections.abc import Iterable
 
-from peerd.cli import logs
+from peerd.cli import log_format as logs
 from peerd.cli.daemon import add_peer_arguments, allow_many_files
 from peerd.cli.disclosure import code_to_run, disclosure
 from peerd.cli.reach import Reach
-from peerd.config import load_config
 from peerd.core.errors import PeerLostError
 from peerd.core.kernels import loops, plain
 from peerd.core.log import get_logger
 from peerd.core.text import printable
-from peerd.node.daemon import Site, load_access
+from peerd.node.config import load_config
 from peerd.node.graph import build_graph
 from peerd.node.inputs import build_source
+from peerd.node.startup import Site, load_access
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

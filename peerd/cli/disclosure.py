@@ -5,9 +5,9 @@ from pathlib import Path
 
 import msgspec
 
-from peerd.config import Config
 from peerd.models.families import FAMILIES
 from peerd.network.collectives.masks import partners
+from peerd.node.config import Config
 from peerd.study.guards import Guards
 from peerd.study.source import Source
 from peerd.tables import Description

@@ -12,7 +12,7 @@ from rich.text import Text
 
 from peerd.core.text import printable
 from peerd.models.model import Model
-from peerd.node.status import human_bytes
+from peerd.node.progress import human_bytes
 from peerd.study.usage import Usage
 from peerd.tables.notices import in_full
 

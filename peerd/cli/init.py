@@ -6,13 +6,13 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from peerd.cli import settings
+from peerd.cli import flags as settings
 from peerd.cli.template import peers_toml
-from peerd.config import Address, Config, parse_config
 from peerd.core.errors import InputError
 from peerd.core.files import writing
 from peerd.core.limits import MAX_PEERS
 from peerd.network.transport.keys import create_key
+from peerd.node.config import Address, Config, parse_config
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from peerd.cli.settings import add_file_arguments, file_options
+from peerd.cli.flags import add_file_arguments, file_options
 from peerd.core.errors import InputError
 from peerd.core.text import printable
 from peerd.core.vectors import Vector

@@ -6,13 +6,13 @@ from collections.abc import Awaitable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from peerd.config import Address, Config
 from peerd.network.links import Channel
 from peerd.network.topology import Graph, edge
 from peerd.network.transport.echo import LARGE_BYTES
 from peerd.network.transport.probe import DESCRIPTORS, REACHABLE, ask, probe
 from peerd.network.transport.tcp_test import Door
-from peerd.node.daemon import Access
+from peerd.node.config import Address, Config
+from peerd.node.startup import Access
 
 T = TypeVar("T")
 

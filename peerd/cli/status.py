@@ -8,8 +8,8 @@ import msgspec
 
 from peerd.core.errors import PeerLostError
 from peerd.core.text import printable
-from peerd.node.daemon import http_address
-from peerd.node.status import Status, human_bytes
+from peerd.node.progress import Status, human_bytes
+from peerd.node.startup import http_address
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -10,12 +10,13 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from peerd.cli import demo, logs, settings
+from peerd.cli import demo
+from peerd.cli import flags as settings
+from peerd.cli import log_format as logs
 from peerd.cli.daemon import add_output_arguments
 from peerd.cli.display import Display, short_table, summary
 from peerd.cli.launcher import launch
 from peerd.cli.template import peers_toml
-from peerd.config import Config, load_config, parse_config
 from peerd.core.errors import InputError, NumericalError
 from peerd.core.files import replacing, writing
 from peerd.core.limits import MAX_PEERS
@@ -24,6 +25,7 @@ from peerd.core.text import printable
 from peerd.models.families import FAMILIES
 from peerd.models.model import Model
 from peerd.network.transport.ports import reserve_ports
+from peerd.node.config import Config, load_config, parse_config
 from peerd.node.descriptors import allow_many_files, make_room
 from peerd.node.graph import build_graph
 from peerd.node.locks import holding

@@ -3,12 +3,12 @@
 import operator
 from dataclasses import replace
 
-from peerd.config import Config
 from peerd.core.errors import InputError
 from peerd.core.log import Logger
 from peerd.core.plugins import load_factory
 from peerd.core.suggest import suggestion
 from peerd.network.topology import TOPOLOGIES, Graph
+from peerd.node.config import Config
 from peerd.solver.user_objective import blaming
 from peerd.study.guards import Guards
 

@@ -7,11 +7,11 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
-from peerd.config import SolverConfig
 from peerd.core.errors import InputError, PublicError
 from peerd.core.vectors import to_bytes
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
+from peerd.node.config import SolverConfig
 from peerd.node.state import Origin, Snapshot
 from peerd.solver.auto_method import MOST_WEIGHTS
 from peerd.solver.methods import Curvature

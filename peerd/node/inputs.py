@@ -9,12 +9,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from peerd.config import Config
 from peerd.core.errors import InputError
 from peerd.core.log import Logger
 from peerd.core.plugins import load_factory
 from peerd.models.families import FAMILIES
 from peerd.models.quadratic import Quadratic
+from peerd.node.config import Config
 from peerd.solver.objective import Objective, check_dimension
 from peerd.solver.user_objective import Guarded, blaming
 from peerd.study.guards import Guards

@@ -16,12 +16,12 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from peerd.config import Address
 from peerd.core.errors import InputError
 from peerd.core.log import get_logger
+from peerd.node.config import Address
 from peerd.node.ledger import Work
 from peerd.node.peer import Peer
-from peerd.node.status import Status
+from peerd.node.progress import Status
 
 _TIMEOUT_S = 5.0
 

@@ -15,7 +15,6 @@ from typing import Literal
 
 import msgspec
 
-from peerd.config import Config
 from peerd.core.errors import InputError, PeerdError, PeerLostError
 from peerd.core.log import Logger
 from peerd.models.fitting.terms import Terms
@@ -26,12 +25,13 @@ from peerd.network.collectives.notes import Notes
 from peerd.network.membership.confirmation import NO_PROBLEM
 from peerd.network.membership.network import Network
 from peerd.network.topology import Graph
+from peerd.node.config import Config
 from peerd.node.greeting import Hello, greet
 from peerd.node.ledger import Ledger
+from peerd.node.reporting import Summary
 from peerd.node.result import Result
 from peerd.node.state import Checkpoint, Origin, Snapshot
 from peerd.node.store import Store
-from peerd.node.summary import Summary
 from peerd.solver.run import Compute, Progress, Round, Run
 from peerd.study.fit import Solving
 from peerd.study.guards import Guards

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from peerd.models.model import Model
-from peerd.node.status import human_bytes
+from peerd.node.progress import human_bytes
 from peerd.report import charts, estimates
 from peerd.report.records import RunRecord
 

@@ -4,10 +4,10 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
-from peerd.config import SolverConfig
 from peerd.models.fitting.design import SPARSE_PRODUCT
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
+from peerd.node.config import SolverConfig
 
 # docs/benchmark.md has the measurements behind these.
 MOST_WEIGHTS = 1000

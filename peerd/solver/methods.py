@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from peerd.config import SolverConfig
 from peerd.core.errors import InputError
 from peerd.network.topology import Graph
+from peerd.node.config import SolverConfig
 from peerd.solver import triggers
 from peerd.solver.loop import Method
 from peerd.solver.measured import Measured

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from peerd.config import SolverConfig
 from peerd.core.errors import InputError, NumericalError
 from peerd.core.log import Logger
 from peerd.core.vectors import from_bytes
@@ -19,6 +18,7 @@ from peerd.models.inference.findings import UNSETTLED, Findings
 from peerd.network.collectives.equality import Comparison
 from peerd.network.collectives.group import Group
 from peerd.network.topology import Graph
+from peerd.node.config import SolverConfig
 from peerd.node.greeting import Shape, agree_on_shape
 from peerd.solver.auto_method import Profile, choose_method, time_a_sum
 from peerd.solver.loop import descend

@@ -4,8 +4,8 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from peerd.config import Config, ProblemConfig
 from peerd.core.errors import PeerdError, PeerLostError, PublicError, error_for
+from peerd.node.config import Config, ProblemConfig
 from peerd.study.policy import NEAR_ONE, Policy
 from peerd.study.row_sets import Exposure
 from peerd.tables.notices import Notice

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from peerd.config import ProblemConfig
 from peerd.core.vectors import Vector
 from peerd.models.fitting.terms import Terms
 from peerd.models.inference.findings import Findings
 from peerd.models.model import Model
 from peerd.network.collectives.group import Group
+from peerd.node.config import ProblemConfig
 from peerd.solver.objective import Objective
 from peerd.solver.run import Compute
 from peerd.study.source import Source

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerd.config import ProblemConfig
 from peerd.core.vectors import Vector
 from peerd.models.families import FAMILIES, Response
 from peerd.models.fitting.folds import held_out
+from peerd.node.config import ProblemConfig
 from peerd.study.leverage import OwnDesign
 from peerd.study.policy import NEAR_ONE
 from peerd.tables import Shard

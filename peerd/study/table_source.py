@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.config import ProblemConfig
 from peerd.core.vectors import Vector, from_bytes, from_triangle
 from peerd.models.coefficient_table import Curve, Statistics
 from peerd.models.families import FAMILIES
@@ -25,6 +24,7 @@ from peerd.models.inference.findings import Findings, Study
 from peerd.models.model import Model
 from peerd.models.prediction import Extras
 from peerd.network.collectives.group import Group
+from peerd.node.config import ProblemConfig
 from peerd.solver.auto_method import Profile
 from peerd.solver.objective import check_dimension
 from peerd.solver.run import Compute, Progress

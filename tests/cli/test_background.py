@@ -67,7 +67,7 @@ def test_a_broken_progress_line_is_reported_and_costs_no_fit(site):
     problems.write_quadratics(site.folder, problems.quadratics(1))
     site.configure(1, problems.GATED)
     (site.folder / "hold").write_text("2")
-    code = "import peerd.node.status as s; s.Status.line = lambda _: 1 / 0; import peerd.__main__"
+    code = "import peerd.node.progress as s; s.Status.line = lambda _: 1 / 0; import peerd.__main__"
     peer = site.spawn([sys.executable, "-c", code, "--id", 1, "--peers", "peers.toml"])
     peer.wait_for("ZeroDivisionError")
     (site.folder / "hold").unlink()

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 import yaml
 
-from peerd.config import load_config
 from peerd.network.transport.ports import reserve_ports
+from peerd.node.config import load_config
 from tests.support import problems
 from tests.support.processes import wait_until
 from tests.support.wheel import ROOT, SOURCES, environment

@@ -9,8 +9,8 @@ import os
 import pytest
 
 import peerd
-from peerd.config import load_config
-from peerd.node.daemon import Site, open_peer
+from peerd.node.config import load_config
+from peerd.node.startup import Site, open_peer
 from tests.support import problems
 
 PARTS = problems.quadratics(2)

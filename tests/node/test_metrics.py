@@ -8,11 +8,11 @@ import socket
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from peerd.config import load_config
 from peerd.core.errors import InputError
 from peerd.network.transport.ports import reserve_ports
 from peerd.node import metrics
-from peerd.node.daemon import Site, http_address, open_peer
+from peerd.node.config import load_config
+from peerd.node.startup import Site, http_address, open_peer
 from tests.simulator import swarm as simulator
 from tests.support import problems
 

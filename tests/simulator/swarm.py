@@ -13,13 +13,13 @@ import numpy as np
 import zmq
 from zmq.utils import z85
 
-from peerd.config import parse_config
 from peerd.core.errors import PeerLostError
 from peerd.core.log import get_logger
 from peerd.network.codecs import Rotation
 from peerd.network.collectives.masks import Keyring
 from peerd.network.membership.network import Network
 from peerd.network.transport.keys import Keys
+from peerd.node.config import parse_config
 from peerd.node.graph import build_graph
 from peerd.node.inputs import build_source
 from peerd.node.peer import Peer

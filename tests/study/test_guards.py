@@ -11,8 +11,8 @@ from scipy import sparse
 import peerd
 from peerd import InputError
 from peerd.cli.main import main
-from peerd.config import load_config
 from peerd.network.transport.keys import create_key
+from peerd.node.config import load_config
 from peerd.tables import shard_from_arrays
 from peerd.tables.notices import in_full
 from tests.simulator.swarm import Swarm

@@ -7,7 +7,7 @@ import pytest
 
 import peerd
 from peerd import InputError
-from peerd.config import load_config
+from peerd.node.config import load_config
 from peerd.tables import FileOptions, TableOptions, read_shard
 from tests.study.test_few_rows import patients
 from tests.study.test_guards import check, policy, study  # noqa: F401

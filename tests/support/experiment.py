@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerd.config import SolverConfig
+from peerd.node.config import SolverConfig
 from peerd.solver.loop import descend
 from peerd.solver.methods import Curvature, choose_settings
 from peerd.solver.paper import Paper

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
-from peerd.config import ProblemConfig
 from peerd.core.errors import InputError
 from peerd.core.vectors import to_bytes
 from peerd.models.families import FAMILIES
@@ -18,6 +17,7 @@ from peerd.models.fitting.terms import Packed, Terms, pack, unpack
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
 from peerd.network.collectives.slices import fold_slices
+from peerd.node.config import ProblemConfig
 from peerd.tables import Schema
 
 # A column's moments are as large as 40 codes, but slices pay only when a tree takes many packets.

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import msgspec
 import numpy as np
 
-from peerd.config import ProblemConfig
 from peerd.core.errors import InputError
 from peerd.core.log import Logger
 from peerd.core.vectors import Vector, from_bytes, to_bytes
@@ -15,6 +14,7 @@ from peerd.models.fitting.folds import held_out
 from peerd.models.fitting.linear import Linear, Stack
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
+from peerd.node.config import ProblemConfig
 from peerd.solver.run import Compute, Progress, Search
 
 PENALTIES = 20

@@ -9,10 +9,10 @@ from pathlib import Path
 import zmq
 from zmq.utils import z85
 
-from peerd.config import Address, Config
 from peerd.core.errors import InputError
 from peerd.core.files import writing
 from peerd.core.log import get_logger
+from peerd.node.config import Address, Config
 from peerd.tables import decode_text
 
 _FORMAT = 1

@@ -7,7 +7,6 @@ from typing import Protocol
 import msgpack
 import zmq
 
-from peerd.config import Address
 from peerd.core.errors import InputError
 from peerd.network.links import Channel
 from peerd.network.transport import echo
@@ -15,6 +14,7 @@ from peerd.network.transport.keys import Keys
 from peerd.network.transport.reactor import Reactor, Socket
 from peerd.network.transport.routes import Routes
 from peerd.network.transport.shortage import as_shortage
+from peerd.node.config import Address
 
 _NOBLOCK = int(zmq.NOBLOCK)
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import zmq
 
-from peerd.config import Address
 from peerd.network import wire
 from peerd.network.links import MTU_ADVICE, Channel
 from peerd.network.transport import echo, handshake, reactor
@@ -17,6 +16,7 @@ from peerd.network.transport.proxy import Proxy
 from peerd.network.transport.shortage import descriptors_needed, find_shortage, naming_shortage
 from peerd.network.transport.tcp_test import Door, candidates, knock
 from peerd.network.transport.tunnel import Tunnel
+from peerd.node.config import Address
 
 REACHABLE = "reachable"
 DESCRIPTORS = 3 * descriptors_needed(0, keyed=False)  # more than one probe holds at a time

@@ -14,9 +14,9 @@ import urllib.parse
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from peerd.config import Address
 from peerd.core.errors import InputError
 from peerd.network.links import Trouble
+from peerd.node.config import Address
 from peerd.tables import decode_text
 
 PASSWORD_VARIABLE = "PEERD_PROXY_PASSWORD"

@@ -16,7 +16,6 @@ from typing import Any
 
 import zmq
 
-from peerd.config import Address
 from peerd.core.errors import InputError
 from peerd.network.links import Channel, Listener, Trouble
 from peerd.network.transport import admission, echo, handshake
@@ -29,6 +28,7 @@ from peerd.network.transport.resolve import resolve
 from peerd.network.transport.shortage import as_shortage, find_shortage, naming_shortage
 from peerd.network.transport.tcp_test import knock_at_both
 from peerd.network.transport.tunnel import Tunnel
+from peerd.node.config import Address
 
 _RETRY_S = 1.0
 _FLUSH_MS = 300

@@ -6,11 +6,11 @@ import enum
 import os
 from typing import NamedTuple
 
-from peerd.config import Address
 from peerd.network.links import Channel
 from peerd.network.transport.proxy import Proxy, ProxyError
 from peerd.network.transport.resolve import on_own_thread, resolve
 from peerd.network.transport.shortage import naming_shortage
+from peerd.node.config import Address
 
 
 class Door(enum.IntEnum):

@@ -4,9 +4,9 @@ import stat
 import pytest
 import zmq
 
-from peerd.config import Address, parse_config
 from peerd.core.errors import InputError
 from peerd.network.transport.keys import create_key, load_keys, read_secret
+from peerd.node.config import Address, parse_config
 
 
 def configured(folder, keys=(None, None), host="127.0.0.1", **network):

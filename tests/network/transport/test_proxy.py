@@ -9,11 +9,11 @@ import pytest
 
 import peerd
 from peerd.cli.main import main
-from peerd.config import Address, load_config
 from peerd.core.errors import InputError
 from peerd.network.transport.ports import reserve_ports
 from peerd.network.transport.proxy import PASSWORD_VARIABLE, ProxyError, load_proxy
-from peerd.node.daemon import Site, open_peer
+from peerd.node.config import Address, load_config
+from peerd.node.startup import Site, open_peer
 from tests.support import problems
 
 SECRET = "s3cret"

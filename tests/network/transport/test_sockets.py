@@ -7,7 +7,6 @@ import socket
 import pytest
 import zmq
 
-from peerd.config import Address
 from peerd.core import limits
 from peerd.core.errors import InputError
 from peerd.network import wire
@@ -17,7 +16,8 @@ from peerd.network.transport.keys import Keys
 from peerd.network.transport.ports import reserve_ports
 from peerd.network.transport.probe import REACHABLE, probe
 from peerd.network.transport.sockets import SocketLinks
-from peerd.node.daemon import bind_address
+from peerd.node.config import Address
+from peerd.node.startup import bind_address
 from tests.support.processes import PATIENCE_S
 from tests.support.proxy import Proxy
 

@@ -6,13 +6,13 @@ import contextlib
 import pytest
 
 from peerd import PeerLostError
-from peerd.config import load_config
 from peerd.core import limits
 from peerd.network.links import Channel
 from peerd.network.transport import sockets
 from peerd.network.transport.keys import create_key
 from peerd.network.transport.probe import probe
-from peerd.node.daemon import Site, open_peer
+from peerd.node.config import load_config
+from peerd.node.startup import Site, open_peer
 from tests.support import problems
 
 QUADRATIC = {"model": "quadratic"}

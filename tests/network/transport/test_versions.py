@@ -4,10 +4,10 @@ import msgpack
 import pytest
 
 import peerd
-from peerd.config import load_config
 from peerd.network import wire
 from peerd.network.links import Channel
 from peerd.network.transport.sockets import SocketLinks
+from peerd.node.config import load_config
 from tests.support import problems
 
 # Version 1's status: roster, view, receipt, a flag, reports and no farewell.

@@ -5,11 +5,11 @@ from typing import Any
 
 import msgspec
 
-from peerd.config import SolverConfig
 from peerd.core.errors import NumericalError
 from peerd.models.model import Model
 from peerd.network.membership.network import Network
 from peerd.network.topology import Graph, Tree
+from peerd.node.config import SolverConfig
 from peerd.node.result import Result
 from peerd.node.state import Account, Snapshot
 from peerd.solver.run import Progress

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from peerd.config import Address, Config
 from peerd.core.errors import InputError
 from peerd.core.log import get_logger
 from peerd.core.system import require_unix
@@ -19,6 +18,7 @@ from peerd.network.transport.keys import Keys, load_keys
 from peerd.network.transport.proxy import Proxy, load_proxy
 from peerd.network.transport.resolve import look_up
 from peerd.network.transport.sockets import SocketLinks
+from peerd.node.config import Address, Config
 from peerd.node.descriptors import make_room, needed_by_peer, promising
 from peerd.node.graph import build_graph
 from peerd.node.inputs import build_source

@@ -6,10 +6,10 @@ from typing import Any, get_args
 
 import msgspec
 
-from peerd.config import ProblemConfig, SolverConfig
 from peerd.core.errors import InputError
 from peerd.models.families import WeightKind
 from peerd.models.problem import MODELS
+from peerd.node.config import ProblemConfig, SolverConfig
 from peerd.tables import FileOptions
 from peerd.tables.readers.options import Format
 

@@ -1,9 +1,9 @@
 """peers.toml in, validated values out."""
 
-from peerd.config.loading import load_config, parse_config
-from peerd.config.schema import Config, NetworkConfig, PeerConfig
 from peerd.models.problem import ProblemConfig, SolverConfig
 from peerd.network.address import Address
+from peerd.node.config.sections import Config, NetworkConfig, PeerConfig
+from peerd.node.config.toml_files import load_config, parse_config
 
 __all__ = [
     "Address",

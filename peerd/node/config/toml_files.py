@@ -13,11 +13,11 @@ from typing import Any, TypeVar
 import msgspec
 from msgspec import inspect
 
-from peerd.config.schema import Config, Document
 from peerd.core.errors import InputError
 from peerd.core.suggest import suggestion
 from peerd.models.problem import check_fit
 from peerd.network.address import Address
+from peerd.node.config.sections import Config, Document
 from peerd.study.policy import Policy
 from peerd.tables import decode_text
 

@@ -97,6 +97,11 @@ class Summary(dict[str, NDArray[Any]]):
             conf_low=estimate - reach * error,
             conf_high=estimate + reach * error,
         )
+        if ratio is not None:
+            known = np.where(np.isnan(error) & (covariance is not None), math.nan, estimate)
+            with np.errstate(over="ignore"):
+                ratios = np.exp([known, self["conf_low"], self["conf_high"]])
+            self.update(zip(("ratio", "ratio_low", "ratio_high"), ratios, strict=True))
         self.title, self.ratio, self.statistics, self.notes = title, ratio, statistics, notes
         self.has_errors = covariance is not None
         self._labels, self._test = list(labels), "z" if degrees is None else "t"
@@ -112,11 +117,10 @@ class Summary(dict[str, NDArray[Any]]):
             columns["p"] = ["<1e-300" if p < 1e-300 else _number(p, 2) for p in self["p_value"]]
             columns["95% interval"] = list(map(_interval, low, high))
         if self.ratio is not None:
-            with np.errstate(over="ignore"):
-                known = np.where(self.has_errors & np.isnan(low), math.nan, self["estimate"])
-                columns[self.ratio] = [_number(value, 4) for value in np.exp(known)]
-                if self.has_errors:
-                    columns["its 95% interval"] = list(map(_interval, np.exp(low), np.exp(high)))
+            columns[self.ratio] = [_number(value, 4) for value in self["ratio"]]
+            if self.has_errors:
+                ends = self["ratio_low"], self["ratio_high"]
+                columns["its 95% interval"] = list(map(_interval, *ends))
         return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
     def footer(self) -> str:

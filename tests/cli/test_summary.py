@@ -40,8 +40,10 @@ def test_the_csv_has_every_digit_and_users_text_stays_text(tmp_path, command):
     frame["y"] = np.array(["@a", "b", "c"])[frame["y"] + (frame.index % 3 == 0)]
     result, path = fit(tmp_path, frame, features=["=age\x1b[2J"], standard_errors="robust")
     table = pd.read_csv(io.StringIO(command("summary", path, "--csv").out), dtype=str)
-    names = "class term estimate std_error statistic p_value conf_low conf_high"
+    names = "class term estimate std_error statistic p_value conf_low conf_high ratio ratio_low ratio_high"
     assert list(table) == names.split()
+    ratios, estimates = (table.iloc[:, at].astype(float) for at in ([8, 9, 10], [2, 6, 7]))
+    assert (ratios.to_numpy() == np.exp(estimates.to_numpy())).all()
     assert list(table["class"]) == list("bbcc") and table["term"][1].startswith("'=age")
     assert (
         list(map(float, table["std_error"])) == np.sqrt(result.model.covariance.diagonal()).tolist()
@@ -53,7 +55,7 @@ def test_the_csv_has_every_digit_and_users_text_stays_text(tmp_path, command):
 def test_a_penalised_model_says_so_and_others_have_no_table(tmp_path, command):
     _, path = fit(tmp_path, study("logistic"))
     assert "The fit is penalised (l2 = 0.001667)" in command("summary", path).out
-    assert command("summary", path, "--csv").out.splitlines()[1].endswith(",NaN" * 5)
+    assert command("summary", path, "--csv").out.splitlines()[1].split(",")[2:7] == ["NaN"] * 5
     assert np.load(path)["format"] == 1
     peerd.Model(np.ones(2), "custom").save(path)
     assert "no coefficient table" in command("summary", path, code=2).err

@@ -41,7 +41,10 @@ def problem_of(case):
 
 
 def assert_same_table(source, original, rtol):
-    pd.testing.assert_frame_equal(pd.read_csv(source), pd.read_csv(original), rtol=rtol, atol=0)
+    """Only the ratios may follow the released columns."""
+    new, old = pd.read_csv(source), pd.read_csv(original)
+    assert list(new)[old.shape[1] :] in ([], ["ratio", "ratio_low", "ratio_high"])
+    pd.testing.assert_frame_equal(new.iloc[:, : old.shape[1]], old, rtol=rtol, atol=0)
 
 
 def assert_keeps_arrays(path, original):

@@ -13,13 +13,15 @@ from typing import Any, TypeVar
 from peerd.core.errors import InputError
 from peerd.core.log import get_logger
 from peerd.network.transport.ports import reserve_ports
-from peerd.node.config import Config, NetworkConfig, SolverConfig, load_config, parse_config
+from peerd.node.config import Config, NetworkConfig, load_config, parse_config
 from peerd.node.descriptors import make_room, needed_by_peer
 from peerd.node.graph import build_graph
 from peerd.node.locks import holding
 from peerd.node.result import Result
-from peerd.node.startup import Site, open_peer
+from peerd.node.site import Site
+from peerd.node.startup import open_peer
 from peerd.solver.run import Round
+from peerd.solver.settings import SolverConfig
 from peerd.study.policy import PrivacyConfig
 from peerd.tables.notices import in_full
 

@@ -10,7 +10,9 @@ import pytest
 import peerd
 from peerd.cli.main import COMMANDS, build_parser
 from peerd.core import limits
-from peerd.node.config import NetworkConfig, PeerConfig, ProblemConfig, SolverConfig
+from peerd.models.problem import ProblemConfig
+from peerd.node.config import NetworkConfig, PeerConfig
+from peerd.solver.settings import SolverConfig
 from peerd.study.policy import Policy
 from peerd.tables import FileOptions
 

@@ -5,7 +5,7 @@ import asyncio
 import functools
 from collections.abc import Iterable
 
-from peerd.cli import log_format as logs
+from peerd.cli import log_format
 from peerd.cli.daemon import add_peer_arguments, allow_many_files
 from peerd.cli.disclosure import code_to_run, disclosure
 from peerd.cli.reach import Reach
@@ -16,7 +16,8 @@ from peerd.core.text import printable
 from peerd.node.config import load_config
 from peerd.node.graph import build_graph
 from peerd.node.inputs import build_source
-from peerd.node.startup import Site, load_access
+from peerd.node.site import Site, load_access
+from peerd.tables.readers.labels import listing
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    logs.configure(as_json=False)
+    log_format.configure(as_json=False)
     allow_many_files()
     log, config = get_logger(peer=args.id), load_config(args.peers, args.policy)
     config.peer(args.id)
@@ -44,8 +45,11 @@ def main(args: argparse.Namespace) -> int:
     if config.peer(args.id).relay:
         print("data: none, since this peer is a relay")
     else:
-        print("data: ok" + ("" if source.rows is None else f", {source.rows:,} rows"))
-    _say(f"  {line}" for line in source.report_lines())
+        print("data: ok" + (f", {source.usage.rows_used:,} rows" if source.usage else ""))
+    _say([f"  rows: {source.usage}"] if source.usage else [])
+    if source.description is not None and source.description.classes is not None:
+        _say([f"  classes here: {listing(source.description.classes.values)}"])
+    _say(f"  warning: {warning}" for warning in source.warnings)
     site = Site(
         key=args.key, bind=args.bind, proxy=args.proxy, proxy_password_file=args.proxy_password_file
     )

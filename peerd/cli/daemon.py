@@ -11,17 +11,19 @@ from pathlib import Path
 
 import msgspec
 
-from peerd.cli import log_format as logs
+from peerd.cli import log_format
 from peerd.cli.signals import on_stop_signal
 from peerd.core.errors import PeerdError
 from peerd.core.log import Logger, get_logger
 from peerd.models.model import Model
+from peerd.network.address import Address
 from peerd.network.transport.proxy import PASSWORD_VARIABLE
-from peerd.node.config import Address, Config, load_config
+from peerd.node.config import Config, load_config
 from peerd.node.descriptors import allow_many_files as allow_many_files
 from peerd.node.peer import Peer
 from peerd.node.progress import Status
-from peerd.node.startup import Site, open_peer
+from peerd.node.site import Site
+from peerd.node.startup import open_peer
 
 _LIVE_S, _FIRST_LINE_S, _LINE_S = 0.2, 1.0, 5.0
 
@@ -74,7 +76,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    logs.configure(as_json=args.log_format == "json")
+    log_format.configure(as_json=args.log_format == "json")
     log = get_logger(peer=args.id)
     allow_many_files()
     try:

@@ -8,7 +8,6 @@ import msgspec
 from peerd.models.families import FAMILIES
 from peerd.network.collectives.masks import partners
 from peerd.node.config import Config
-from peerd.study.guards import Guards
 from peerd.study.source import Source
 from peerd.tables import Description
 from peerd.tables.readers.labels import column_key
@@ -20,7 +19,7 @@ def code_to_run(config: Config, me: int) -> list[str]:
     named |= {} if config.peer(me).relay else {"problem.model": config.problem.model}
     code = {key: value for key, value in named.items() if ":" in value}
     for key, value in code.items():
-        Guards.of(config, me).check_code(key, value)
+        config.guards(me).check_code(key, value)
     return [f"{key} = {value!r}" for key, value in code.items()]
 
 
@@ -57,7 +56,7 @@ def disclosure(
     elif source.description is not None and not code:
         lines.append("  " + _rows_checked(config))
     failure = "the reason, which can name a file, a row number and a column"
-    if Guards.of(config, me).is_discreet:
+    if config.guards(me).is_discreet:
         failure = "only the kind of the failure"
     lines += [
         "  Readable by every peer:",

@@ -8,8 +8,8 @@ import msgspec
 
 from peerd.core.errors import InputError
 from peerd.models.families import WeightKind
-from peerd.models.problem import MODELS
-from peerd.node.config import ProblemConfig, SolverConfig
+from peerd.models.problem import MODELS, ProblemConfig
+from peerd.solver.settings import SolverConfig
 from peerd.tables import FileOptions
 from peerd.tables.readers.options import Format
 

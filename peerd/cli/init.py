@@ -6,13 +6,14 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from peerd.cli import flags as settings
+from peerd.cli import flags
 from peerd.cli.template import peers_toml
 from peerd.core.errors import InputError
 from peerd.core.files import writing
 from peerd.core.limits import MAX_PEERS
+from peerd.network.address import Address
 from peerd.network.transport.keys import create_key
-from peerd.node.config import Address, Config, parse_config
+from peerd.node.config import Config, parse_config
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,13 +29,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--outbound", type=int, default=0, metavar="N", help="add N sites that only dial out")
     add("--data", required=True, metavar="FILE", help="each site's file, such as 'shard-{id}.csv'")
     add("--first-id", type=int, default=1, metavar="ID", help="number the peers from this id")
-    settings.add_problem_arguments(parser)
-    settings.add_solver_arguments(parser)
+    flags.add_problem_arguments(parser)
+    flags.add_solver_arguments(parser)
 
 
 def main(args: argparse.Namespace) -> int:
-    folder, problem = args.folder, {"data": args.data, **settings.problem_settings(args)}
-    solver = settings.solver_settings(args)
+    folder, problem = args.folder, {"data": args.data, **flags.problem_settings(args)}
+    solver = flags.solver_settings(args)
     hosts = [host.strip() for host in args.hosts.split(",") if host.strip()]
     if not hosts:
         raise InputError("--hosts needs at least one HOST:PORT")

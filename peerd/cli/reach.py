@@ -6,25 +6,26 @@ from collections.abc import Awaitable
 from dataclasses import dataclass
 from typing import TypeVar
 
+from peerd.network.address import Address
 from peerd.network.links import Channel
 from peerd.network.topology import Graph, edge
 from peerd.network.transport.echo import LARGE_BYTES
 from peerd.network.transport.probe import DESCRIPTORS, REACHABLE, ask, probe
-from peerd.network.transport.tcp_test import Door
-from peerd.node.config import Address, Config
-from peerd.node.startup import Access
+from peerd.network.transport.tcp_test import PortState
+from peerd.node.config import Config
+from peerd.node.site import Access
 
 T = TypeVar("T")
 
 _TIMEOUT_S = 4.0
 _AT_ONCE = 64  # each probe takes up to four threads
 _INWARDS: dict[int, str] = {
-    Door.OPEN: "open",
-    Door.REFUSED: "refused (no peer runs here yet, or a firewall rejects it)",
-    Door.SILENT: "no answer (a firewall drops it)",
-    Door.NO_ROUTE: "no route",
-    Door.PROXY: "its proxy makes no connection",
-    Door.NO_NAME: "our name does not resolve there",
+    PortState.OPEN: "open",
+    PortState.REFUSED: "refused (no peer runs here yet, or a firewall rejects it)",
+    PortState.SILENT: "no answer (a firewall drops it)",
+    PortState.NO_ROUTE: "no route",
+    PortState.PROXY: "its proxy makes no connection",
+    PortState.NO_NAME: "our name does not resolve there",
 }
 
 
@@ -107,14 +108,14 @@ class Reach:
         for channel, verdict in zip(Channel, found.outwards, strict=True):
             where = Address(host, port + channel)
             print(f"peer {peer}, {channel.name.lower()} channel, {where}: {verdict}")
-        for offset, door in enumerate((found.inwards or [])[: len(Channel)]):
+        for offset, state in enumerate((found.inwards or [])[: len(Channel)]):
             own = self._addresses[self._me].port + offset
-            print(f"from peer {peer} to our port {own}: {_INWARDS.get(door, 'unknown')}")
+            print(f"from peer {peer} to our port {own}: {_INWARDS.get(state, 'unknown')}")
 
     def _link(self, peer: int, found: Tried | None, has_called: bool) -> str:
         if found is not None and found.works:
             text = f"works, and {LARGE_BYTES // 1024} KiB pass each way"
-            if found.inwards and found.inwards[Channel.RELIABLE] != Door.OPEN:
+            if found.inwards and found.inwards[Channel.RELIABLE] != PortState.OPEN:
                 text += "\n  it does not reach us, and need not: our connection serves both"
             if found.outwards[Channel.CHEAP] != REACHABLE:
                 text += "\n  its second port is not needed: gradients take the first"

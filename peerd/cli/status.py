@@ -9,7 +9,7 @@ import msgspec
 from peerd.core.errors import PeerLostError
 from peerd.core.text import printable
 from peerd.node.progress import Status, human_bytes
-from peerd.node.startup import http_address
+from peerd.node.site import http_address
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

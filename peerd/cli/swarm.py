@@ -10,9 +10,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from peerd.cli import demo
-from peerd.cli import flags as settings
-from peerd.cli import log_format as logs
+from peerd.cli import demo, flags, log_format
 from peerd.cli.daemon import add_output_arguments
 from peerd.cli.display import Display, short_table, summary
 from peerd.cli.launcher import launch
@@ -39,12 +37,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     form.add_argument("--data", type=Path, metavar="FILE", help="split this file and fit it")
     parser.add_argument("-n", type=int, help="the number of peers (default: 4)")
     add_output_arguments(parser)
-    settings.add_problem_arguments(parser)
-    settings.add_solver_arguments(parser)
+    flags.add_problem_arguments(parser)
+    flags.add_solver_arguments(parser)
 
 
 def main(args: argparse.Namespace) -> int:
-    logs.configure(as_json=False)
+    log_format.configure(as_json=False)
     allow_many_files()
     problem, solver = _problem(args), _solver(args)
     extra = ["--fresh"] * args.fresh + [f"--data={args.data}"] * bool(args.data)
@@ -77,7 +75,7 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _problem(args: argparse.Namespace) -> dict[str, Any]:
-    problem = settings.problem_settings(args)
+    problem = flags.problem_settings(args)
     if problem and not args.data:
         raise InputError(f"{_flag(problem.get('file', problem))} goes with --data")
     if args.n is not None and (args.peers or not 1 <= args.n <= MAX_PEERS):
@@ -92,7 +90,7 @@ def _problem(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _solver(args: argparse.Namespace) -> dict[str, Any]:
-    solver = settings.solver_settings(args)
+    solver = flags.solver_settings(args)
     if solver and args.peers:
         raise InputError(f"{_flag(solver)} does not go with --peers; put it under [solver] there")
     return solver if args.data else demo.SOLVER | solver

@@ -41,3 +41,9 @@ def error_for(exit_code: int, message: str) -> PeerdError:
     """Rebuild a failure that was reported by another process."""
     kinds = {kind.exit_code: kind for kind in (InputError, PeerLostError, NumericalError)}
     return kinds.get(exit_code, PeerdError)(message)
+
+
+def disagreement(peer: int, other: int, field: str, *values: object) -> InputError:
+    return PublicError(
+        f"peer {peer} and peer {other} differ in {field}: {values[0]} against {values[1]}"
+    )

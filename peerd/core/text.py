@@ -1,6 +1,48 @@
-"""Users' text on its way to a terminal."""
+"""Users' text on its way in from a small file, and out to a terminal."""
 
+import codecs
 import unicodedata
+
+from peerd.core.errors import InputError
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+
+
+def detect_encoding(head: bytes) -> str | None:
+    """The encoding that a file's first bytes give away, if any."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    zeros = [head[offset:4096:4].count(0) / max(len(head[:4096]) // 4, 1) for offset in range(4)]
+    for pattern, encoding in (
+        ((False, True, True, True), "utf-32-le"),
+        ((True, True, True, False), "utf-32-be"),
+        ((False, True, False, True), "utf-16-le"),
+        ((True, False, True, False), "utf-16-be"),
+    ):
+        if tuple(share > 0.4 for share in zeros) == pattern:
+            return encoding
+    return None
+
+
+def decode_text(raw: bytes, name: str) -> str:
+    """A small file's text, from UTF-8, UTF-16, UTF-32 or else Windows-1252."""
+    encoding = detect_encoding(raw)
+    try:
+        text = raw.decode(encoding or "utf-8", "surrogateescape").translate(WESTERN)
+    except UnicodeError as error:
+        raise InputError(f"{name} is damaged or cut short: it is not valid {encoding}") from error
+    if "\0" in text:
+        raise InputError(f"{name} is not a text file. Save it as UTF-8")
+    return text.lstrip("\ufeff")
 
 
 def printable(text: str) -> str:

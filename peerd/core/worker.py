@@ -6,12 +6,21 @@ import math
 import queue
 import threading
 from collections.abc import Awaitable, Callable
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 T = TypeVar("T")
 
 # A few milliseconds. For less, the way to the thread and back is a fair share of a round.
 _BRIEF_OPERATIONS = 2e7
+
+
+class Compute(Protocol):
+    """Runs a job off the event loop, after those handed to it earlier.
+
+    One that is known to take few `operations` (multiply-adds) may run on the loop instead.
+    """
+
+    def __call__(self, job: Callable[[], T], operations: float = ..., /) -> Awaitable[T]: ...
 
 
 class Worker:
@@ -26,7 +35,7 @@ class Worker:
 
     def __call__(self, job: Callable[[], T], operations: float = math.inf) -> Awaitable[T]:
         if operations <= _BRIEF_OPERATIONS:
-            return _on_the_loop(job)
+            return on_the_loop(job)
         future: concurrent.futures.Future[Any] = concurrent.futures.Future()
 
         def run() -> None:
@@ -58,5 +67,5 @@ def _deliverable(error: BaseException) -> Exception:
     return wrapper
 
 
-async def _on_the_loop(job: Callable[[], T]) -> T:
+async def on_the_loop(job: Callable[[], T], operations: float = 0.0) -> T:
     return job()

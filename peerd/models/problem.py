@@ -1,6 +1,5 @@
-"""[problem] and [solver]: what is fitted, and how."""
+"""[problem]: what is fitted."""
 
-import sys
 from typing import Annotated, Any, Literal
 
 import msgspec
@@ -8,16 +7,17 @@ from msgspec import Meta
 
 from peerd.core.errors import InputError
 from peerd.core.suggest import suggestion
+from peerd.models import quadratic
 from peerd.models.families import FAMILIES, WeightKind
+from peerd.solver.settings import NotNegative, SolverConfig
 from peerd.tables import FileOptions, TableOptions
 from peerd.tables.declared import Label
 from peerd.tables.readers.labels import column_key
 from peerd.tables.roles import Roles
 
-MODELS = (*FAMILIES, "quadratic")
-
-NotNegative = Annotated[float, Meta(ge=0, le=sys.float_info.max)]
-Positive = Annotated[float, Meta(gt=0, le=sys.float_info.max)]
+# Models of no table: the names of their arrays, and what makes the objective of those.
+OF_ARRAYS = {"quadratic": ("Bc", quadratic.from_arrays)}
+MODELS = (*FAMILIES, *OF_ARRAYS)
 
 
 class ProblemConfig(TableOptions, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -80,19 +80,6 @@ class ProblemConfig(TableOptions, frozen=True, kw_only=True, forbid_unknown_fiel
         return searched if self.l1 == "cv" else self.l1, searched if l2 == "cv" else l2
 
 
-class SolverConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    method: Literal["auto", "newton", "lbfgs", "gd", "paper"] = "auto"
-    bits: Annotated[int, Meta(ge=1, le=8)] = 4
-    tolerance: NotNegative = 1e-6
-    max_iterations: Annotated[int, Meta(ge=0)] = 10_000
-    step: Positive | None = None
-    r: Annotated[float, Meta(ge=0, lt=1)] | None = None
-    epsilon: NotNegative | None = None
-    zeta: Positive | None = None
-    memory: Annotated[int, Meta(ge=1, le=200)] | None = None
-    checkpoint_interval: Positive = 10.0
-
-
 def check_fit(problem: ProblemConfig, solver: SolverConfig) -> None:
     """Refuse settings that do not go together."""
     if problem.model not in MODELS and ":" not in problem.model:
@@ -100,11 +87,7 @@ def check_fit(problem: ProblemConfig, solver: SolverConfig) -> None:
         raise InputError(f"problem.model: {problem.model!r} is not a model; {advice}")
     _check_columns(problem)
     _check_penalties(problem, solver)
-    if solver.method == "paper":
-        if solver.epsilon is None:
-            raise InputError("method 'paper' needs solver.epsilon, the bound on a gradient's error")
-        if solver.epsilon == 0 and solver.r and solver.zeta is None:
-            raise InputError("solver.epsilon = 0 needs r = 0, or the trigger would never fire")
+    solver.check()
 
 
 def _check_columns(problem: ProblemConfig) -> None:

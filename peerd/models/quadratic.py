@@ -1,10 +1,14 @@
 """The paper's test problem."""
 
 import functools
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
+from peerd.core.errors import InputError
 from peerd.core.vectors import Vector
+from peerd.solver.objective import check_dimension
 
 
 class Quadratic:
@@ -32,3 +36,19 @@ class Quadratic:
     @property
     def strong_convexity(self) -> float:
         return float(self._curvatures[-1]) if self._curvatures.size == self.dimension else 0.0
+
+
+def from_arrays(name: object, arrays: Mapping[str, Any]) -> tuple[Quadratic, list[bytes]]:
+    """Also the bytes that it is made of. `name` says where the arrays are from."""
+    try:
+        factor, linear = (np.array(arrays[key], np.float64, order="C") for key in "Bc")
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{name} needs the numeric arrays B and c for a quadratic") from None
+    if factor.ndim != 2 or linear.shape != factor.shape[1:] or not factor.size:
+        raise InputError(
+            f"{name}: B has shape {factor.shape} and c {linear.shape}; they must be (m, n) and (n,)"
+        )
+    if not (np.isfinite(factor).all() and np.isfinite(linear).all()):
+        raise InputError(f"{name}: B or c has NaN or infinity")
+    check_dimension(linear.size)
+    return Quadratic(factor, linear), [factor.tobytes(), linear.tobytes()]

@@ -10,7 +10,6 @@ from peerd.core.suggest import suggestion
 from peerd.network.topology import TOPOLOGIES, Graph
 from peerd.node.config import Config
 from peerd.solver.user_objective import blaming
-from peerd.study.guards import Guards
 
 
 def build_graph(config: Config, log: Logger, me: int | None = None) -> Graph:
@@ -23,7 +22,7 @@ def build_graph(config: Config, log: Logger, me: int | None = None) -> Graph:
         graph = Graph.connecting(ids, TOPOLOGIES[name](ids), key)
     elif ":" in name:
         if me is not None:
-            Guards.of(config, me).check_code("network.topology", name)
+            config.guards(me).check_code("network.topology", name)
         factory = load_factory(name, config.folder, key)
         with blaming(f"{key}: {name}, which must return pairs of ids,", InputError, log):
             edges = [(operator.index(a), operator.index(b)) for a, b in factory(list(ids))]

@@ -5,7 +5,7 @@ import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -13,13 +13,11 @@ from peerd.core.errors import InputError
 from peerd.core.log import Logger
 from peerd.core.plugins import load_factory
 from peerd.models.families import FAMILIES
-from peerd.models.quadratic import Quadratic
+from peerd.models.problem import OF_ARRAYS
 from peerd.node.config import Config
-from peerd.solver.objective import Objective, check_dimension
+from peerd.solver.objective import Objective
 from peerd.solver.user_objective import Guarded, blaming
-from peerd.study.guards import Guards
-from peerd.study.relay import RelaySource
-from peerd.study.source import ObjectiveSource, Source
+from peerd.study.source import ObjectiveSource, RelaySource, Source
 from peerd.study.table_source import TableSource
 from peerd.tables import FileOptions, Shard, read_shard, shard_from_arrays, shard_from_frame
 from peerd.tables.notices import Notice
@@ -34,18 +32,16 @@ def build_source(
 
     With `split`, the peer takes only its share of the file's rows; see `own_part` for the pipes.
     """
-    problem, guards = config.problem, Guards.of(config, peer)
+    problem, guards = config.problem, config.guards(peer)
 
-    def guarded(
-        kind: Literal["quadratic", "custom"], make: Callable[[], tuple[Objective, str]]
-    ) -> Source:
+    def guarded(kind: str, make: Callable[[], tuple[Objective, str]]) -> Source:
         def checked() -> tuple[Objective, str]:
             guards.check_code("problem.model", problem.model)
             guards.check_objective()
             guards.check_sites(len(config.sites))
             return make()
 
-        return ObjectiveSource(kind, checked)
+        return ObjectiveSource(guards, kind, checked)
 
     if config.peer(peer).relay:
         if data is not None or config.peer(peer).data is not None or config.policy.data:
@@ -53,7 +49,8 @@ def build_source(
                 f"peer {peer} is a relay, which holds no data, and yet is given some. Remove its "
                 "`data` or --data, or else `relay = true`"
             )
-        return RelaySource(peer, config.sites, problem)
+        kind = problem.model if problem.model in OF_ARRAYS else "custom"
+        return RelaySource(kind, lambda: TableSource(guards, config.sites, problem, None), guards)
     in_memory = not (data is None or isinstance(data, str | os.PathLike))
     is_frame = not hasattr(data, "value_and_gradient") and hasattr(type(data), "columns")
     if is_frame and problem.model not in FAMILIES:
@@ -71,8 +68,8 @@ def build_source(
         return guarded("custom", lambda: _from_factory(config, peer, path, log))
     if path is None and not in_memory:
         raise InputError(f"{config.path}: peer {peer} has no data; set problem.data or pass --data")
-    if problem.model == "quadratic":
-        return guarded("quadratic", lambda: _quadratic(path, data, peer))
+    if problem.model in OF_ARRAYS:
+        return guarded(problem.model, lambda: _from_arrays(problem.model, path, data, peer))
 
     def read() -> Shard:
         common: dict[str, Any] = {"roles": problem.roles, "permit": guards.check_names}
@@ -95,25 +92,15 @@ def build_source(
 
     pipes, is_site = list(split or ()), split is None
     return TableSource(
-        peer, config.sites, problem, read if is_site else read_part, guards, is_site=is_site
+        guards, config.sites, problem, read if is_site else read_part, is_site=is_site
     )
 
 
-def _quadratic(path: Path | None, pair: Any, peer: int) -> tuple[Objective, str]:
-    name = path or f"peer {peer}'s data"
-    arrays = dict(zip("Bc", pair, strict=True)) if path is None else load_arrays(path, ("B", "c"))
-    try:
-        factor, linear = (np.array(arrays[key], np.float64, order="C") for key in "Bc")
-    except (KeyError, TypeError, ValueError):
-        raise InputError(f"{name} needs the numeric arrays B and c for a quadratic") from None
-    if factor.ndim != 2 or linear.shape != factor.shape[1:] or not factor.size:
-        raise InputError(
-            f"{name}: B has shape {factor.shape} and c {linear.shape}; they must be (m, n) and (n,)"
-        )
-    if not (np.isfinite(factor).all() and np.isfinite(linear).all()):
-        raise InputError(f"{name}: B or c has NaN or infinity")
-    check_dimension(linear.size)
-    return Quadratic(factor, linear), _digest(factor.tobytes(), linear.tobytes())
+def _from_arrays(model: str, path: Path | None, given: Any, peer: int) -> tuple[Objective, str]:
+    keys, make = OF_ARRAYS[model]
+    arrays = dict(zip(keys, given, strict=True)) if path is None else load_arrays(path, tuple(keys))
+    objective, parts = make(path or f"peer {peer}'s data", arrays)
+    return objective, _digest(*parts)
 
 
 def _from_factory(

@@ -18,7 +18,7 @@ from prometheus_client.registry import Collector
 
 from peerd.core.errors import InputError
 from peerd.core.log import get_logger
-from peerd.node.config import Address
+from peerd.network.address import Address
 from peerd.node.ledger import Work
 from peerd.node.peer import Peer
 from peerd.node.progress import Status

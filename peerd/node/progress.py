@@ -23,22 +23,22 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
 
     @classmethod
     def of(cls, peer: Peer) -> "Status":
-        network, progress, account = peer.network, peer.progress, peer.ledger.account()
+        network, progress, account = peer.network, peer.keeper.progress, peer.ledger.account()
         liveness = network.liveness
         return cls(
             peer=peer.me,
             phase=peer.ledger.phase,
-            epoch=network.view.number,
+            epoch=network.views.current.number,
             round=progress.rounds if progress else 0,
             iterations=progress.iterations if progress else 0,
             syncs=progress.syncs if progress else 0,
             loss=progress.loss if progress else None,
             gradient_norm=progress.gradient_norm if progress else None,
             bytes_sent={"cheap": account.cheap_bytes, "reliable": account.reliable_bytes},
-            dropped_frames=dict(network.dropped),
-            missing=[liveness.describe(p) for p in liveness.missing(network.view.dead_edges)],
+            dropped_frames=dict(network.rejects.dropped),
+            missing=[liveness.describe(p) for p in liveness.missing(network.dead_edges)],
             awaiting=[liveness.describe(p) for p in liveness.awaited()],
-            stored=peer.awaits_confirmation,
+            stored=peer.keeper.stored is not None and network.confirmation.doubt is None,
         )
 
     def line(self) -> str:

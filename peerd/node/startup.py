@@ -3,79 +3,24 @@
 import contextlib
 import os
 import secrets
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
-from peerd.core.errors import InputError
 from peerd.core.log import get_logger
 from peerd.core.system import require_unix
 from peerd.core.worker import Worker
-from peerd.network.collectives.masks import Keyring
 from peerd.network.membership.network import Network
-from peerd.network.transport.keys import Keys, load_keys
-from peerd.network.transport.proxy import Proxy, load_proxy
-from peerd.network.transport.resolve import look_up
+from peerd.network.transport.keyring import Keyring
 from peerd.network.transport.sockets import SocketLinks
-from peerd.node.config import Address, Config
+from peerd.node.config import Config
 from peerd.node.descriptors import make_room, needed_by_peer, promising
+from peerd.node.equipment import Equipment
 from peerd.node.graph import build_graph
 from peerd.node.inputs import build_source
 from peerd.node.locks import holding
 from peerd.node.peer import Peer
+from peerd.node.site import Site, http_address, load_access
 from peerd.node.store import FolderStore, Store
-from peerd.solver.run import Round
-
-
-@dataclass(frozen=True, kw_only=True)
-class Site:
-    """What one machine decides for itself, beside peers.toml."""
-
-    out: Path | None = None
-    data: Any = None
-    key: Path | None = None
-    bind: str | None = None
-    proxy: str | None = None
-    proxy_password_file: Path | None = None
-    http: str | None = None
-    fresh: bool = False
-    split: Sequence[int] | None = None  # see build_source
-    in_swarm: bool = False  # whoever started the swarm holds `out`
-    on_round: Callable[[Round], object] | None = None
-
-
-def http_address(text: str, key: str) -> Address:
-    """A bare port is on loopback."""
-    return Address.parse(f"127.0.0.1:{text}" if text.isdigit() else text, key)
-
-
-def bind_address(text: str, default_port: int) -> Address:
-    """A name is looked up now: whoever names an interface does not mean all of them."""
-    address = Address.parse(text, "--bind", default_port)
-    if address.ip is not None:
-        return address
-    if not (found := look_up(address)):
-        raise InputError(f"--bind: the name {address.host} does not resolve; give an IP address")
-    return found[0]
-
-
-class Access(NamedTuple):
-    """How this machine meets the others."""
-
-    bind: Address | None
-    keys: Keys | None
-    proxy: Proxy | None
-
-
-def load_access(config: Config, me: int, site: Site) -> Access:
-    if site.bind and me not in config.addresses:
-        raise InputError(f"--bind: peer {me} has no address in {config.path}, so it never listens")
-    bind = bind_address(site.bind, config.addresses[me].port) if site.bind else None
-    proxy = load_proxy(site.proxy, site.proxy_password_file)
-    # Frames leave this machine for a proxy elsewhere, whatever the peers' addresses are.
-    exposed = proxy.address if proxy and not proxy.address.is_loopback else bind
-    return Access(bind, load_keys(config, me, site.key, exposed), proxy)
 
 
 @contextlib.contextmanager
@@ -135,18 +80,11 @@ def open_peer(config: Config, me: int, site: Site) -> Iterator[Peer]:
             reroute=config.solver.method != "paper",
             log=log,
         )
+        own(network)
+        workers = own(Worker("peerd-compute")), own(Worker("peerd-disk"))
+        keyring = None if keys is None else Keyring(me, config.sites, keys)
         peer = Peer(
-            me,
-            config,
-            graph,
-            network=own(network),
-            source=source,
-            store=store,
-            compute=own(Worker("peerd-compute")),
-            disk=own(Worker("peerd-disk")),
-            log=log,
-            on_round=site.on_round,
-            keyring=None if keys is None else Keyring(me, config.sites, keys),
+            Equipment(me, config, network, source, store, *workers, log, site.on_round, keyring)
         )
         if http is not None:
             from peerd.node.metrics import serving

@@ -4,13 +4,13 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
-from peerd.models.fitting.design import SPARSE_PRODUCT
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
-from peerd.node.config import SolverConfig
+from peerd.solver.settings import SolverConfig
 
 # docs/benchmark.md has the measurements behind these.
 MOST_WEIGHTS = 1000
+SPARSE_PRODUCT = 150  # a product of two sparse entries takes as long as this many of dense ones
 _NEWTON_ROUNDS, _LBFGS_ROUNDS = 10, 120
 _BYTE_S = 8 / 10e6
 _PRODUCT_S, _ENTRY_S, _SPARSE_ENTRY_S, _CUBE_S = 5e-11, 1e-9, 3e-9, 6e-10

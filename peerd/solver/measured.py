@@ -16,7 +16,7 @@ from peerd.network.collectives.notes import Notes
 from peerd.network.collectives.slices import Total
 from peerd.network.collectives.sums import vector_sum
 from peerd.solver import triggers
-from peerd.solver.convergence import Course
+from peerd.solver.convergence import Convergence
 from peerd.solver.moves import Action, Mover, Sums
 from peerd.solver.run import Local, Run
 from peerd.solver.steps import Step
@@ -41,7 +41,7 @@ class Measured(Mover):
 
     def __init__(self, run: Run, step: Step, *, proven: bool) -> None:
         super().__init__(run)
-        self._step, self._proven, self._course = step, proven, Course(run)
+        self._step, self._proven, self._convergence = step, proven, Convergence(run)
         size = run.progress.x.size
         self._is_long = size >= _LONG
         # Masked integers share one range, so there every coordinate must be of like size.
@@ -94,13 +94,13 @@ class Measured(Mover):
         return await self.run.compute(lambda: step.propose(x, h, error), step.operations)
 
     async def stops(self, x: Vector) -> bool:
-        run, course = self.run, self._course
+        run, convergence = self.run, self._convergence
         if self.action is Action.SYNC:
             run.progress.syncs += 1
         else:
             loss, length, margin = await self._check(x)
-            if ending := course.ending(course.is_flat(length + margin)):
-                is_bounded = run.threshold <= _BOUNDED * self._size * run.least_curvature
+            if ending := convergence.ending(convergence.is_flat(length + margin)):
+                is_bounded = run.threshold <= _BOUNDED * self._size * run.structure.least_curvature
                 run.unsettled = self._reach > _LOOSE * self._size > 0 and not is_bounded
                 run.unsettled &= run.lasso is None  # whose zeros are found along flat directions
                 run.finish(x, loss, length, ending)
@@ -124,7 +124,7 @@ class Measured(Mover):
         return *await run.check(x), 0.0
 
     def _decide(self, local: Local, total: Total, length: float) -> Action:
-        sums, course = Sums(*total.notes.sums), self._course
+        sums, convergence = Sums(*total.notes.sums), self._convergence
         base, bend = self.base, sums.slope_after - sums.slope_before
         if not self.accepts(local, sums, self._step.review):
             return Action.RETRY if self.factor else self._give_up_move()
@@ -134,14 +134,14 @@ class Measured(Mover):
         highest, negated, size, flatness, _ = total.notes.maxima
         self._reach, self._size = flatness * self.run.threshold, size
         counts = self.action is not Action.SYNC
-        if not course.arrive(
+        if not convergence.arrive(
             local.x, sums, total.norm, total.error_bound, counts=counts, left=length
         ):
             return Action.SYNC
         # The error is nearly orthogonal to the gradient, so half of it is margin enough.
-        if course.ending(course.is_flat(length + total.error_estimate / 2)):
+        if convergence.ending(convergence.is_flat(length + total.error_estimate / 2)):
             return Action.CONFIRM
-        if course.stalled:
+        if convergence.stalled:
             return Action.REST
         if self.moved and triggers.drift_fires(highest + negated, size):
             self._step.forget()  # the histories have drifted too
@@ -154,5 +154,5 @@ class Measured(Mover):
         self._step.forget()
         if not self._afresh:
             return Action.SYNC
-        self._course.stall()
+        self._convergence.stall()
         return Action.CONFIRM

@@ -10,7 +10,7 @@ from peerd.solver.auto_method import Profile
 _HESSIANS_HELD = 16  # at the peak, with LAPACK's work space and the messages
 
 
-def check_room(profile: Profile) -> None:
+def check_memory(profile: Profile) -> None:
     dimension, copies, for_errors = profile.dimension, profile.copies, profile.needs_hessian
     needed, room = _HESSIANS_HELD * 8 * copies * dimension**2, _memory_bytes()
     if needed <= room and 8 * copies * dimension * (dimension + 8) < limits.MAX_MESSAGE_BYTES:

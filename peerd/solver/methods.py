@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 from peerd.core.errors import InputError
 from peerd.network.topology import Graph
-from peerd.node.config import SolverConfig
 from peerd.solver import triggers
 from peerd.solver.loop import Method
 from peerd.solver.measured import Measured
 from peerd.solver.newton import Newton
 from peerd.solver.paper import Paper
 from peerd.solver.run import FIXED_STEP, Run, Settings
+from peerd.solver.settings import SolverConfig
 from peerd.solver.steps import GradientStep, LbfgsStep, OrthantStep
 
 _DEFAULT_R = 0.45

@@ -17,9 +17,9 @@ from peerd.network.collectives.notes import Notes
 from peerd.network.collectives.slices import Total
 from peerd.network.collectives.sums import average, vector_sum
 from peerd.solver import triggers
-from peerd.solver.convergence import Course
+from peerd.solver.convergence import Convergence
 from peerd.solver.moves import Action, Mover, Sums, digest
-from peerd.solver.newton_convergence import Reading, Settling
+from peerd.solver.newton_convergence import NewtonConvergence, Reading
 from peerd.solver.run import Local, Run
 from peerd.solver.steps import Trial
 from peerd.solver.steps.bracket import Bracket
@@ -49,18 +49,18 @@ class _Round(NamedTuple):
 class Newton(Mover):
     def __init__(self, run: Run) -> None:
         super().__init__(run)
-        self._course, self._search = Course(run), Bracket()
+        self._convergence, self._search = Convergence(run), Bracket()
         run.whitening = run.whitening or Whitening(run.blocks, run.progress.x.size, None)
-        self._whitening, self._settling = run.whitening, Settling(run)
+        self._whitening, self._coefficients = run.whitening, NewtonConvergence(run)
         entries = self._whitening.entries
         self._rotation = Rotation(entries, _ROTATION_SEED)
-        exact = entries <= _EXACT_ENTRIES or run.is_quadratic or run.group.size == 1
+        exact = entries <= _EXACT_ENTRIES or run.structure.is_quadratic or run.group.size == 1
         self._bits = EXACT if exact else run.settings.bits
         # Least squares has one Hessian for each l2. None sends no Hessian.
         is_known = self._whitening.basis is not None and (
-            run.is_unpenalised or run.lasso is not None
+            run.structure.is_unpenalised or run.lasso is not None
         )
-        self._next_bits = None if run.is_quadratic and is_known else self._bits
+        self._next_bits = None if run.structure.is_quadratic and is_known else self._bits
         self._move = np.zeros(run.progress.x.size)
         self._accepted: _Round | None = None
         self._staleness = self._sensitivity = math.inf
@@ -113,8 +113,8 @@ class Newton(Mover):
             run.progress.syncs += 1
         else:
             loss, length = (told.sums.loss, told.left) if told.is_shared else await run.check(x)
-            if ending := self._course.ending(self._has_converged(length)):
-                run.unsettled = self._settling.escapes and run.lasso is None
+            if ending := self._convergence.ending(self._has_converged(length)):
+                run.unsettled = self._coefficients.escapes and run.lasso is None
                 run.finish(x, loss, length, ending)
                 return True
         self.action, self._next_bits = Action.SYNC, EXACT
@@ -166,7 +166,7 @@ class Newton(Mover):
         return total._replace(vector=rotation.backward(total.vector)), rotation.backward(lost)
 
     def _review(self, trial: Trial) -> float:
-        if self.run.is_quadratic or (self.run.lasso is not None and falls_enough(trial)):
+        if self.run.structure.is_quadratic or (self.run.lasso is not None and falls_enough(trial)):
             return 1.0  # a longer move would cross 0
         factor = self._search.review(trial)
         # A slope that is only rounding would lead on for ever where the Hessian is singular.
@@ -174,16 +174,16 @@ class Newton(Mover):
         return min(factor, 1.0) if is_rounding else factor
 
     def _decide(self, local: Local, told: _Round, total: Total) -> Action:
-        course, bits = self._course, self._next_bits
+        convergence, bits = self._convergence, self._next_bits
         self._accepted, self._afresh = told, not self.moved and bits == EXACT
         counts = self.action is not Action.SYNC
-        course.arrive(local.x, told.sums, told.length, 0.0, counts=counts, left=told.left)
-        self._settling.observe(told.reading)
-        if self._settling.idles:
-            course.stall()
-        if course.ending(self._has_converged(told.left)):
+        convergence.arrive(local.x, told.sums, told.length, 0.0, counts=counts, left=told.left)
+        self._coefficients.observe(told.reading)
+        if self._coefficients.idles:
+            convergence.stall()
+        if convergence.ending(self._has_converged(told.left)):
             return Action.CONFIRM
-        if course.stalled:
+        if convergence.stalled:
             self._move, self._next_bits = 0 * self._move, None
             return Action.REST
         self._plan_next_hessian(told.reading, total)
@@ -202,7 +202,7 @@ class Newton(Mover):
     def _plan_next_hessian(self, reading: Reading, total: Total) -> None:
         """Send none while it hardly changes, judging by what the last move did to it."""
         spectral = self._whitening.spectral_size(1.0)
-        if self.run.is_quadratic:
+        if self.run.structure.is_quadratic:
             is_stale = bool(reading.previous) and (
                 reading.unresolved or reading.decrement > _HARDLY * reading.previous
             )
@@ -212,18 +212,20 @@ class Newton(Mover):
                 if reading.previous and self._next_bits != EXACT:
                     self._sensitivity = spectral * total.norm / reading.previous
             self._staleness += self._sensitivity * reading.decrement
-            is_stale = not (self._staleness < _HARDLY and self._settling.contracts)
+            is_stale = not (self._staleness < _HARDLY and self._coefficients.contracts)
         self._next_bits = self._bits if is_stale else None
 
     def _has_converged(self, length: float) -> bool:
-        settling, is_start = self._settling, not self.run.progress.iterations
+        coefficients, is_start = self._coefficients, not self.run.progress.iterations
         is_start |= self.run.lasso is not None and not self.moved
-        return self._course.is_flat(length) and (settling.settled or settling.escapes or is_start)
+        return self._convergence.is_flat(length) and (
+            coefficients.settled or coefficients.escapes or is_start
+        )
 
     def _give_up_move(self) -> Action:
         """No length of this move helps: try an exact Hessian, unless that was already tried."""
         if not self._afresh:
             return Action.SYNC
-        self._course.stall()
-        self._settling.settled = True  # as far as float64 can tell, if the gradient is flat too
+        self._convergence.stall()
+        self._coefficients.settled = True  # as far as float64 can tell, if the gradient is flat too
         return Action.CONFIRM

@@ -34,7 +34,7 @@ class Reading(NamedTuple):
     unresolved: bool
 
 
-class Settling:
+class NewtonConvergence:
     def __init__(self, run: Run) -> None:
         self._run, self._tolerance = run, run.settings.tolerance
         self._first_scale, self._first_stretch, self._least = 0.0, 0.0, math.inf
@@ -62,14 +62,22 @@ class Settling:
             self._idle = self._idle + 1 if 0.9 * self._least <= decrement <= small else 0
             self._least = min(self._least, decrement)
         rounding = 50 * _EPSILON * scale
-        if self._run.is_quadratic:  # of the residuals, and of their products with the columns
+        if (
+            self._run.structure.is_quadratic
+        ):  # of the residuals, and of their products with the columns
             rounding += 4 * _EPSILON * (size + scale * stretch)
-        is_strict = self._run.is_unpenalised or self._run.has_rare_column or stretch > _FLAT
+        is_strict = (
+            self._run.structure.is_unpenalised
+            or self._run.structure.has_rare_column
+            or stretch > _FLAT
+        )
         is_near = (
             contracted and decrement <= (_MARGIN if is_strict else 1) * self._tolerance * scale
         )
         self.settled = self.idles or (not unresolved and (is_near or decrement <= rounding))
         is_creeping = self._slow >= _PATIENCE and not self._idle and decrement <= small
         # The first basis makes the scores' deviation 1, so this bounds it from below.
-        is_creeping |= self._slow >= _PATIENCE and size / self._first_stretch > self._run.widest
-        self.escapes = is_creeping and not (self.settled or self._run.least_curvature)
+        is_creeping |= (
+            self._slow >= _PATIENCE and size / self._first_stretch > self._run.structure.widest
+        )
+        self.escapes = is_creeping and not (self.settled or self._run.structure.least_curvature)

@@ -2,39 +2,29 @@
 
 import asyncio
 import math
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Protocol, TypeVar
+from typing import Any, Literal, NamedTuple
 
 import msgspec
 import numpy as np
 
 from peerd.core.errors import NumericalError
 from peerd.core.vectors import Vector, exact_norm, norm
-from peerd.models.fitting.linear import linear_parts
+from peerd.core.worker import Compute
 from peerd.network.codecs import EXACT
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
 from peerd.network.collectives.sums import vector_sum
-from peerd.solver.objective import Objective
+from peerd.solver.objective import Block, Objective, Structure
 from peerd.solver.steps.lasso import rise, steepest
 from peerd.solver.whitening import Whitening
 
-T = TypeVar("T")
 Ending = Literal["converged", "max_iterations", "noise_floor"]
 
 # Gradient descent with a step of at most 2/L never lengthens the gradient.
 BLOW_UP = 1e8
 FIXED_STEP = ("gd", "paper")
-
-
-class Compute(Protocol):
-    """Runs a job off the event loop, after those handed to it earlier.
-
-    One that is known to take few `operations` (multiply-adds) may run on the loop instead.
-    """
-
-    def __call__(self, job: Callable[[], T], operations: float = ..., /) -> Awaitable[T]: ...
 
 
 @dataclass(frozen=True)
@@ -120,16 +110,10 @@ class Run:
         self.whitening = whitening
         self.ending: Ending | None = None
         self.unsettled = False  # the gradient is small, and yet x may be far from any optimum
-        self._parts = parts = linear_parts(objective)
-        self.blocks = len(parts) or 1
-        self.is_quadratic = bool(parts) and parts[0].loss.is_quadratic
-        self.widest = parts[0].loss.widest if parts else math.inf
-        self.has_rare_column = bool(parts) and parts[0].has_rare_column
-        self.is_unpenalised = bool(parts) and not parts[0].scaling.penalty.any()
-        self.least_curvature = parts[0].scaling.least_penalty if parts else 0.0
-        self.lasso: Vector | None = None  # the l1 term's weights
-        if parts and parts[0].lasso is not None:
-            self.lasso, self.is_unpenalised = np.tile(parts[0].lasso, len(parts)), False
+        self._parts: Sequence[Block] = getattr(objective, "blocks", ())
+        self.blocks = len(self._parts) or 1
+        self.structure = known = self._parts[0].structure if self._parts else Structure()
+        self.lasso = None if known.lasso is None else np.tile(known.lasso, self.blocks)
         self.group, self.settings, self.progress, self.compute = group, settings, progress, compute
         self.gradient_s, self._waited_s = 0.0, group.waited_s
         self._objective, self._on_round = objective, on_round
@@ -156,7 +140,7 @@ class Run:
 
     def lasso_rise(self, x: Vector, move: Vector) -> float:
         """This peer's share of the l1 term's change."""
-        return 0.0 if self.lasso is None else self._parts[0].share * rise(x, move, self.lasso)
+        return 0.0 if self.lasso is None else self.structure.share * rise(x, move, self.lasso)
 
     async def evaluate(self, x: Vector) -> Local:
         if self.group.size == 1:  # it may await nothing else, and must still notice a signal

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from peerd.core.errors import PeerdError, PeerLostError, PublicError, error_for
-from peerd.node.config import Config, ProblemConfig
+from peerd.models.problem import ProblemConfig
 from peerd.study.policy import NEAR_ONE, Policy
-from peerd.study.row_sets import Exposure
+from peerd.study.row_sets import RowSets
 from peerd.tables.notices import Notice
 from peerd.tables.readers.labels import column_key, listing
 from peerd.tables.small_cells import Finding
@@ -22,11 +22,6 @@ class Guards:
     peer: int
     policy: Policy
     is_discreet: bool = False  # the others hear only the kind of a failure
-
-    @classmethod
-    def of(cls, config: Config, peer: int) -> "Guards":
-        is_discreet = config.policy_path is not None or config.policy.is_restrictive
-        return cls(peer, config.policy, is_discreet)
 
     def refusal(self, cause: str) -> PublicError:
         """The cause stays here: it may be the very count that is too small to tell."""
@@ -71,7 +66,7 @@ class Guards:
         if others := [name for name in dict.fromkeys(used) if column_key(name) not in allowed]:
             raise self.refusal(f"the fit uses {listing(others)}, which `columns` does not list")
 
-    def check_rows(self, rows: Exposure) -> list[Notice]:
+    def check_rows(self, rows: RowSets) -> list[Notice]:
         """A guard that is set refuses. In place of one that is not, the usual one warns."""
         policy = self.policy
         notices = self._judge("min_rows", rows.too_few_rows(int(self._limit("min_rows"))))

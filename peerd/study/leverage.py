@@ -13,7 +13,7 @@ from peerd.core.vectors import Vector
 from peerd.tables.readers.batch import Coded, Matrix
 
 _BLOCK_CELLS = 2**17
-# As in the survey before a fit, which resolves every direction that these let through.
+# As in `find_collinearity`, which resolves every direction that these let through.
 _CLEAR, _HIDDEN, _ZERO, _ROUNDING = 1e-7, 1e-13, 1e-12, 1e-14
 
 

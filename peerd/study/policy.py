@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
-from peerd.models.problem import Positive
+from peerd.solver.settings import Positive
 from peerd.tables import FileOptions
 
 Count = Annotated[int, Meta(ge=0)]

@@ -1,6 +1,6 @@
 """What every peer is told of the sites' data: pooled counts, and warnings with no value in them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import msgspec
@@ -9,20 +9,24 @@ from peerd.models.coefficient_table import Statistics
 from peerd.network.collectives.equality import Comparison
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
+from peerd.study.table_source import TableSource
 from peerd.study.usage import Usage
-from peerd.tables.notices import Notice, Pooled, Remark
+from peerd.tables import Schema
+from peerd.tables.notices import Pooled, Remark
 from peerd.tables.readers.labels import column_key
 
 _MOST_A_SITE, _MOST_IN_ALL, _LONGEST_NAME = 30, 300, 100
 _FEWEST_FOR_MASKS = 3
 
 
-def remarks_on(site: int, notices: Iterable[Notice], in_use: Iterable[str]) -> list[Remark]:
+def remarks_on(table: TableSource, schema: Schema) -> list[Remark]:
     """A column is named only if the others know its name anyway."""
-    if not (notices := list(notices)):
+    if not table.notices:
         return []
-    known = {column_key(name): name[:_LONGEST_NAME] for name in in_use}
-    found = (Remark(site, known.get(column_key(n.column or "")), n.kind) for n in notices)
+    names = [column.name for column in schema.columns or ()] or schema.feature_names()
+    names += [table.problem.target or "y", *table.problem.roles.names()]
+    known, site = {column_key(name): name[:_LONGEST_NAME] for name in names}, table.guards.peer
+    found = (Remark(site, known.get(column_key(n.column or "")), n.kind) for n in table.notices)
     return list(dict.fromkeys(found))[:_MOST_A_SITE]
 
 

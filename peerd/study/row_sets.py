@@ -9,13 +9,13 @@ import numpy as np
 from peerd.core.vectors import Vector
 from peerd.models.families import FAMILIES, Response
 from peerd.models.fitting.folds import held_out
-from peerd.node.config import ProblemConfig
+from peerd.models.problem import ProblemConfig
 from peerd.study.leverage import OwnDesign
 from peerd.study.policy import NEAR_ONE
 from peerd.tables import Shard
 from peerd.tables.readers.batch import Batch, Coded
 from peerd.tables.readers.labels import listing, positions, quote, sort_labels
-from peerd.tables.small_cells import Census, Finding, Numbers
+from peerd.tables.small_cells import Finding, Numbers, SmallCells
 
 # The leverage takes rows · columns² products. A mere warning gets a fraction of a second.
 _MOST_COLUMNS, _FREE_COLUMNS, _FREE_PRODUCTS = 5000, 300, 5e9
@@ -27,7 +27,7 @@ class _Part(NamedTuple):
     ignored: Sequence[str] = ()  # roles by which its sums are not divided
 
 
-class Exposure:
+class RowSets:
     """Rows are counted as the file has them, since a weight may be any column."""
 
     def __init__(
@@ -64,7 +64,7 @@ class Exposure:
 
     def too_few(self, least: int) -> Iterator[Finding]:
         shard, problem = self._shard, self._problem
-        yield from shard.census.too_few(least)
+        yield from shard.small_cells.too_few(least)
         if 0 < shard.weightless < least and problem.weights:
             cause = f"{quote(problem.weights)} is 0 in only {shard.weightless} of its rows"
             yield Finding(problem.weights, cause)
@@ -83,7 +83,7 @@ class Exposure:
                 continue
             roles = {name: v for name, v in shard.batch.roles.items() if name not in ignored}
             batch = replace(shard.batch, roles=roles)[weights > 0]
-            for column, cause in Census(batch, shard.names).too_few(least):
+            for column, cause in SmallCells(batch, shard.names).too_few(least):
                 yield Finding(column, f"{where}, {cause}")
 
     def too_much_leverage(self, most: float, *, at_any_cost: bool) -> Iterator[Finding]:

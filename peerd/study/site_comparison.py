@@ -5,28 +5,27 @@ asks for the signature of another unit or code and not merely for a difference.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.core.vectors import Vector
-from peerd.models.fitting.column_profile import PAIRS, Entry, Profile
+from peerd.core.vectors import Vector, from_bytes
+from peerd.models.fitting.column_profile import PAIRS, ColumnProfile, Entry
 from peerd.models.fitting.moments import Moments
 from peerd.models.fitting.rows import SiteRows
+from peerd.models.fitting.scaling import is_constant
+from peerd.models.fitting.terms import Terms, unpack
+from peerd.models.problem import ProblemConfig
+from peerd.study.coding_signs import ADVICE, Spread, gap_code, other_pair, other_unit, pair_words
 from peerd.tables import Column, Matrix, Schema
-from peerd.tables.gap_codes import GAP_CODES
 from peerd.tables.notices import Notice
-from peerd.tables.readers.labels import quote
+from peerd.tables.readers.labels import column_key, listing, quote
 from peerd.tables.schema import MISSING_LEVEL
 from peerd.tables.spellings import other_spellings, shares_none
 
-_ADVICE = "If these are the same, write them the same way at every site"
 _LEAST_ROWS, _MOST_SUSPECTS, _MOST_WARNINGS = 10, 2000, 20
-# Ratios from which no further sign is needed: for one column, and for one of many or the target.
-_FAR, _VERY_FAR = 9.0, 70.0
 # A constant column is no accident below this chance. Many of them are those of sparse data, and
 # then only one that varies in nearly all of the other sites' rows counts.
 _CHANCE, _FEW_CONSTANT, _MEASURED = 1e-4, 3, 0.95
@@ -34,18 +33,49 @@ _CHANCE, _FEW_CONSTANT, _MEASURED = 1e-4, 3, 0.95
 _Sign = tuple[int, str, str]  # a column's place, a kind of warning, and its words
 
 
-class _Spread(NamedTuple):
-    rows: float
-    mean: float
-    deviation: float
+def review(
+    peer: int,
+    problem: ProblemConfig,
+    terms: Terms,
+    rows: SiteRows,
+    known: list[Notice],
+    is_site: bool,
+) -> list[Notice]:
+    """What the pooled terms add to the notices that are `known`. `rows` must not be centred yet."""
+    found, schema = [], terms.schema
+    if terms.moments is not None:
+        columns = np.append(np.arange(schema.width), -1)
+        own, pooled = (
+            Moments(*(m[columns] for m in side)).times(terms.observations / terms.rows)
+            for side in (rows.moments.times(terms.gain), unpack(terms.moments))
+        )
+        found += _nearly_constant(terms, own, pooled)
+        if is_site and len(rows.target):
+            total = None if terms.profile is None else from_bytes(terms.profile)
+            compared = _Comparer(peer, schema, rows, problem.target or "y").notices(
+                own, pooled, total
+            )
+            coded = {column_key(n.column or "") for n in known if n.kind == "gap_code"}
+            found += [n for n in compared if column_key(n.column or "") not in coded]
+    return found
 
-    def __str__(self) -> str:
-        return f"{self.mean:.4g} ± {self.deviation:.3g}"
+
+def _nearly_constant(terms: Terms, own: Moments, pooled: Moments) -> list[Notice]:
+    mean, scatter = pooled.mean[:-1], pooled.scatter[:-1]
+    varies = own.scatter[:-1] > 0  # the pooled scatter may be a masked sum's rounding
+    if not len(at := np.flatnonzero(varies & is_constant(terms.observations, mean, scatter))):
+        return []
+    names = terms.schema.feature_names()
+    text = (
+        f"the values of {listing([names[index] for index in at])} differ only in their last "
+        "digits, so they count as constant and get the coefficient 0"
+    )
+    return [Notice(text, "last_digits", names[at[0]])]
 
 
 @dataclass(frozen=True)
-class Comparer:
-    """Places run over the features, the target and the roles. `rows` must not have been centred."""
+class _Comparer:
+    """Places run over the features, the target and the roles."""
 
     peer: int
     schema: Schema
@@ -94,7 +124,7 @@ class Comparer:
         if classes := self.schema.labels():
             own = [classes[index] for index in np.unique(self.rows.target)]
             if sign := other_spellings(own, classes):
-                words = f"{sign}, and all are fitted as separate classes. {_ADVICE}"
+                words = f"{sign}, and all are fitted as separate classes. {ADVICE}"
                 yield self.schema.width, "spelling", words
 
     def _numbers(
@@ -127,22 +157,26 @@ class Comparer:
         picked: Matrix = matrix if is_dense else matrix[:, suspects[suspects < width]].tocsc()
         beside = [self.rows.target, *self.rows.roles.values()]
         for place, at in enumerate(suspects.tolist()):
-            here = _Spread(own.present[at], own.mean[at], ours[at])
-            there = _Spread(others.present[at], others.mean[at], theirs[at])
+            here = Spread(own.present[at], own.mean[at], ours[at])
+            there = Spread(others.present[at], others.mean[at], theirs[at])
             if at >= width:
                 values = beside[at - width]
             else:
                 values = matrix[:, at] if is_dense else _filled_out(picked, place)
                 values = values[~np.isnan(values)]
-            if at not in profiled and (words := _other_pair(values, there)):
+            if at not in profiled and (words := other_pair(values, there)):
                 yield at, "coding", words
-            elif words := _gap_code(values, there):
+            elif words := gap_code(values, there):
                 yield at, "gap_code", words
-            elif words := _other_unit(values, here, there, is_lone and at < width):
+            elif words := other_unit(values, here, there, is_lone and at < width):
                 yield at, "unit", words
 
     def _constants(
-        self, own: Moments, others: Moments, is_number: NDArray[np.bool_], theirs: Profile | None
+        self,
+        own: Moments,
+        others: Moments,
+        is_number: NDArray[np.bool_],
+        theirs: ColumnProfile | None,
     ) -> Iterator[_Sign]:
         """Sites may well have only some of the classes, so a classifier's target is left out."""
         profile, width = self.rows.profile, self.schema.width
@@ -180,77 +214,20 @@ def _levels(column: Column, own: Vector, others: Vector) -> Iterator[tuple[str, 
     if not here:
         yield "empty", f"is empty, so all its rows get the level {MISSING_LEVEL}"
     elif sign := shares_none(here, there) or other_spellings(here, everywhere):
-        yield "spelling", f"{sign}. {_ADVICE}"
+        yield "spelling", f"{sign}. {ADVICE}"
 
 
-def _codings(own: Profile, others: Profile) -> Iterator[_Sign]:
+def _codings(own: ColumnProfile, others: ColumnProfile) -> Iterator[_Sign]:
     """Where no site has a third value, those with the rarer pair of values are told."""
     for at, entry in own.entries.items():
         (*here, _), (*there, varied) = entry.sites(), others.entries[at].sites()
         if any(here) and not varied and own.rows >= _LEAST_ROWS:
             ours, alike, there[here.index(1)] = PAIRS[here.index(1)], there[here.index(1)], 0
             if max(there) > alike:
-                yield at, "coding", _pair_words(ours, PAIRS[there.index(max(there))])
-
-
-def _pair_words(ours: Sequence[float], theirs: Sequence[float]) -> str:
-    return (
-        f"has the values {ours[0]:g} and {ours[1]:g} where the other sites have "
-        f"{theirs[0]:g} and {theirs[1]:g}. {_ADVICE}"
-    )
+                yield at, "coding", pair_words(ours, PAIRS[there.index(max(there))])
 
 
 def _filled_out(columns: Matrix, place: int) -> Vector:
     """A sparse column's values, with no more of its zeros than make them the majority."""
     stored = columns.data[columns.indptr[place] : columns.indptr[place + 1]]
     return np.append(stored, np.zeros(min(columns.shape[0] - stored.size, stored.size + 1)))
-
-
-def _other_unit(values: Vector, here: _Spread, there: _Spread, is_lone: bool) -> str | None:
-    """Another unit multiplies the mean and the deviation alike."""
-    if 2 * np.count_nonzero(values) < len(values) or not there.deviation > 0:
-        return None
-    sizes = [np.hypot(side.mean, side.deviation) for side in (here, there)]
-    ratio, shares = sizes[0] / sizes[1], (here.mean / sizes[0], there.mean / sizes[1])
-    factor, spread = max(ratio, 1 / ratio), here.deviation / there.deviation
-    if factor >= (_FAR if is_lone else _VERY_FAR):
-        centred = max(map(abs, shares)) < 0.1 + 3 / np.sqrt(min(here.rows, there.rows))
-        alike = centred or 2 / 3 < shares[0] / shares[1] < 3 / 2
-    else:
-        apart = abs(here.mean - there.mean) >= 2 * max(here.deviation, there.deviation)
-        narrow = min(shares) > 0.94
-        alike = is_lone and factor >= 1.7 and apart and narrow and 0.6 < spread / ratio < 1 / 0.6
-    if not alike:
-        return None
-    power = 10.0 ** round(np.log10(factor))
-    times = f"{power if 0.75 < factor / power < 1.33 else float(f'{factor:.2g}'):g} times"
-    return (
-        f"is about {times} {'larger' if ratio > 1 else 'smaller'} than at the other sites "
-        f"together: {here} against {there}. Check that all sites use the same unit"
-    )
-
-
-def _other_pair(values: Vector, there: _Spread) -> str | None:
-    own = float(values.min()), float(values.max())
-    for pair in PAIRS if own in PAIRS and np.isin(values, own).all() else ():
-        # Of all columns between two values, only one without a third has this variance.
-        variance = (there.mean - pair[0]) * (pair[1] - there.mean)
-        if pair != own and variance > 1e-9 > abs(variance - there.deviation**2):
-            return _pair_words(own, pair)
-    return None
-
-
-def _gap_code(values: Vector, there: _Spread) -> str | None:
-    for code in (float(values.min()), float(values.max())):
-        if (
-            code not in GAP_CODES
-            or code == 9
-            or not abs(code - there.mean) > 8 * there.deviation > 0
-        ):
-            continue
-        if np.all(abs(values[values != code] - there.mean) < abs(code - there.mean) / 2):
-            return (
-                f"has the value {code:g}, far from the other sites' {there}. "
-                "If it marks a missing value, empty those cells"
-            )
-    return None

@@ -1,105 +1,87 @@
-"""From a peer's data to its objective, and from the solution to a model.
+"""What a peer brings to an analysis: a table, an objective, or as a relay nothing.
 
-The plain methods block, and run on the compute thread. An epoch may be abandoned at any moment,
-so each of them can be called again.
+The methods block, and run on the compute thread. An epoch may be abandoned at any moment, so each
+of them can be called again.
 """
 
 import functools
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any
 
 from numpy.typing import NDArray
 
 from peerd.core.vectors import Vector
-from peerd.models.fitting.linear import Linear
 from peerd.models.fitting.terms import Terms
 from peerd.models.inference.findings import Findings
 from peerd.models.model import Model
-from peerd.network.collectives.group import Group
-from peerd.solver.objective import Objective
-from peerd.solver.run import Compute
+from peerd.solver.objective import Nothing, Objective
+from peerd.study.guards import Guards
 from peerd.study.usage import Usage
 from peerd.tables import Description
 from peerd.tables.notices import Notice
-from peerd.tables.readers.labels import listing
 
-if TYPE_CHECKING:
-    from peerd.study.table_source import TableSource
+Outputs = tuple[Model, dict[str, NDArray[Any]] | None]  # and this site's baseline hazard
 
 
-class Source(ABC):
-    fingerprint: str | None  # None for a relay
+class Source:
+    guards: Guards
+    fingerprint: str | None = None  # which a relay lacks
     description: Description | None = None
-    rows: int | None = None
     usage: Usage | None = None
-    notices: Sequence[Notice] = ()  # from reading
+    notices: Sequence[Notice] = ()
     digest: bytes | None = None  # of a table's rows, to find a site that has the same
-    adds = True  # whether the fit's sums have anything from here
+    adds = False  # whether the fit's sums have anything from here
 
     @property
     def warnings(self) -> list[str]:
         return [notice.text for notice in self.notices]
 
-    @abstractmethod
     def load(self) -> None:
         """Set the attributes above."""
 
-    def report_lines(self) -> list[str]:
-        """What was loaded, for the site's own eyes."""
-        lines = [] if self.usage is None else [f"rows: {self.usage}"]
-        if self.description is not None and self.description.classes is not None:
-            lines.append(f"classes here: {listing(self.description.classes.values)}")
-        return lines + [f"warning: {warning}" for warning in self.warnings]
-
-    def review(self, terms: Terms | None) -> list[str]:
-        """Warnings about this site's data, beside what the peers agreed on."""
-        return []
-
     def dimension(self, merged: Description | None) -> int:
-        """About how many weights there will be, or 0 if this peer cannot tell."""
+        """About how many coefficients there will be, or 0 if this peer cannot tell."""
         return 0
 
-    async def agree(
-        self, merged: Description | None, group: Group, compute: Compute
-    ) -> Terms | None:
-        return None
+    def beside(self, *, tables: bool) -> "Source":
+        """What this peer works with, once it is known whether the sites have tables."""
+        return self
 
-    @abstractmethod
-    def objective(self, terms: Terms | None) -> Objective: ...
-
-    def table(self, terms: Terms | None) -> "TableSource | None":
-        return None
-
-    def baseline(self, terms: Terms | None, x: Vector) -> dict[str, NDArray[Any]] | None:
-        """The columns of this site's baseline hazard, if the model has one."""
-        return None
-
-    @abstractmethod
-    def model(self, terms: Terms | None, x: Vector, findings: Findings | None) -> Model: ...
+    def outputs(self, terms: Terms | None, x: Vector, findings: Findings | None) -> Outputs:
+        raise NotImplementedError
 
     def accuracy(self, terms: Terms | None, x: Vector) -> float | None:
-        objective = self.objective(terms)
-        return objective.accuracy(x) if isinstance(objective, Linear) else None
+        return None
 
 
 class ObjectiveSource(Source):
     """An objective that needs no agreement. `make` returns it and its fingerprint."""
 
     def __init__(
-        self, kind: Literal["quadratic", "custom"], make: Callable[[], tuple[Objective, str]]
+        self, guards: Guards, kind: str, make: Callable[[], tuple[Objective, str]]
     ) -> None:
-        self._kind, self._make = kind, functools.cache(make)
+        self.guards, self._kind, self._make = guards, kind, functools.cache(make)
+        self.objective: Objective = Nothing()
 
     def load(self) -> None:
-        objective, self.fingerprint = self._make()
-        self._dimension = objective.dimension
+        (self.objective, self.fingerprint), self.adds = self._make(), True
 
     def dimension(self, merged: Description | None) -> int:
-        return self._dimension
+        return self.objective.dimension
 
-    def objective(self, terms: Terms | None) -> Objective:
-        return self._make()[0]
+    def outputs(self, terms: Terms | None, x: Vector, findings: Findings | None) -> Outputs:
+        return Model(x, self._kind), None
 
-    def model(self, terms: Terms | None, x: Vector, findings: Findings | None) -> Model:
-        return Model(x, self._kind)
+
+class RelaySource(ObjectiveSource):
+    """It adds nothing to any sum, and follows the fit as the others do, with a table of no rows."""
+
+    def __init__(self, kind: str, table: Callable[[], Source], guards: Guards) -> None:
+        self.guards, self._kind, self._table = guards, kind, functools.cache(table)
+        self.objective = Nothing()
+
+    def load(self) -> None:
+        """There is nothing to read."""
+
+    def beside(self, *, tables: bool) -> Source:
+        return self._table() if tables else self

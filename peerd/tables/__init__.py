@@ -8,7 +8,6 @@ from peerd.tables.description import Description, merge, settle
 from peerd.tables.loading import read_shard, shard_from_arrays, shard_from_frame
 from peerd.tables.readers.batch import Matrix
 from peerd.tables.readers.options import FileOptions, TableOptions
-from peerd.tables.readers.text_blocks import decode_text
 from peerd.tables.schema import Column, Schema
 from peerd.tables.shard import Shard
 
@@ -20,7 +19,6 @@ __all__ = [
     "Schema",
     "Shard",
     "TableOptions",
-    "decode_text",
     "merge",
     "read_shard",
     "settle",

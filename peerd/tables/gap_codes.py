@@ -6,17 +6,17 @@ import numpy as np
 
 from peerd.core.vectors import Vector
 from peerd.tables.readers.labels import by_value, is_number
-from peerd.tables.small_cells import Census, Numbers
+from peerd.tables.small_cells import Numbers, SmallCells
 
 _NINES = (9.0, 99.0, 999.0, 9999.0, 99999.0, 999999.0, 99.9, 999.9, 98.0, 998.0, 9998.0, 888.0)
 GAP_CODES = (*_NINES, *(-code for code in _NINES), -1.0, -7.0, -8.0, -77.0, -88.0)
 _LEAST_ROWS, _MOST_SUSPECTS = 5, 200
 
 
-def gap_codes(census: Census) -> Iterator[tuple[str, float]]:
+def gap_codes(small_cells: SmallCells) -> Iterator[tuple[str, float]]:
     """Each column that seems to hold one, and the code."""
-    tables = list(census.numbers)
-    for name, column in census.labels:
+    tables = list(small_cells.numbers)
+    for name, column in small_cells.labels:
         values = [by_value(level) for level in column.levels]
         if values and all(map(is_number, values)):
             numbers = np.array([*map(float, values), np.nan])[column.codes]

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from peerd.core.errors import InputError, PublicError
-from peerd.tables import column_checks as checks
+from peerd.tables import column_checks
 from peerd.tables.columns import Columns, select, usable_rows
 from peerd.tables.gaps import Dropped, Names, is_weightless, weighty
 from peerd.tables.header import header_is_data
@@ -167,21 +167,23 @@ def _collect(
         raise InputError(problem + cause, shared=problem)
     if not source.target_apart:
         totals.check(batch, source)
-        checks.doubt_index(batch, source, called, features_chosen=bool(table.features))
+        column_checks.doubt_index(batch, source, called, features_chosen=bool(table.features))
     if case_sensitive is None:
-        checks.check_case(weighty(batch, roles.weights), source, called)
+        column_checks.check_case(weighty(batch, roles.weights), source, called)
     given: Given | None = None
     if not in_memory:
-        batch = checks.join_binary_twins(batch, source)
+        batch = column_checks.join_binary_twins(batch, source)
     # The shard keeps the others until its fingerprint is taken, which stored checkpoints need.
     fitted = weighty(batch, roles.weights)
     if isinstance(fitted.target, Coded):
         if in_memory:
             given = "numbers" if fitted.target.typed else "text"
         declared = column_key(table.target or "") in map(column_key, table.categorical)
-        checks.check_classes(fitted.target, source.name, declared=declared, is_text=given == "text")
-    checks.doubt_labels(fitted, source, called)
-    pairs = [twins(column.levels).values() for _, column in checks.labelled(fitted, called)]
+        column_checks.check_classes(
+            fitted.target, source.name, declared=declared, is_text=given == "text"
+        )
+    column_checks.doubt_labels(fitted, source, called)
+    pairs = [twins(column.levels).values() for _, column in column_checks.labelled(fitted, called)]
     spelling = Spelling(bool(case_sensitive), tuple(tuple(chain(*p)) for p in pairs), given)
 
     columns: Header | Indexing | None = None

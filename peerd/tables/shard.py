@@ -23,7 +23,7 @@ from peerd.tables.readers.batch import Batch, Coded, Matrix
 from peerd.tables.readers.labels import by_value, canonical, column_key, twins
 from peerd.tables.roles import Roles, RoleValues, refuse, role_values
 from peerd.tables.schema import MISSING_LEVEL, Schema, align_indices, lay_out
-from peerd.tables.small_cells import Census
+from peerd.tables.small_cells import SmallCells
 
 _DIGEST_ITEMS = 2**20
 _MAX_DOUBTS = 5  # for each column
@@ -118,8 +118,8 @@ class Shard:
             self.__post_init__()
 
     @functools.cached_property
-    def census(self) -> Census:
-        return Census(self.batch, self.names)
+    def small_cells(self) -> SmallCells:
+        return SmallCells(self.batch, self.names)
 
     def role_values(self) -> RoleValues:
         return role_values(self.batch, self._roles, self.name)
@@ -224,7 +224,7 @@ class Shard:
         batch, columns = self.batch, self._columns
         self._doubt_labels(schema)
         self._batch = None
-        vars(self).pop("census", None)  # which holds the rows too
+        vars(self).pop("small_cells", None)  # which holds the rows too
         numbers = batch.numbers
         if isinstance(columns, Header):
             numbers = lay_out(batch, columns.numeric, columns.categorical, schema)

@@ -57,7 +57,7 @@ class Numbers:
                 yield Finding(self.name(index), f"{quote(self.name(index))} {cause}")
 
 
-class Census:
+class SmallCells:
     def __init__(self, batch: Batch, names: Names) -> None:
         roles = batch.roles.items()
         self.labels = labelled(batch, names) + [r for r in roles if isinstance(r[1], Coded)]

@@ -1,4 +1,4 @@
-"""Run the simulator over many seeds: `python scripts/measure/simulate.py [--first 0] [--seeds 2000]`."""
+"""Run the simulator over many seeds. The arguments are [--first 0] [--seeds 2000]."""
 
 import argparse
 import os

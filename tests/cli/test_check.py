@@ -7,13 +7,15 @@ import pytest
 from peerd.cli.main import main
 from peerd.cli.reach import Reach
 from peerd.core.log import get_logger
+from peerd.network.address import Address
 from peerd.network.links import Channel
 from peerd.network.transport.keys import create_key
 from peerd.network.transport.ports import reserve_ports
 from peerd.network.transport.probe import probe
-from peerd.node.config import Address, load_config
+from peerd.node.config import load_config
 from peerd.node.graph import build_graph
-from peerd.node.startup import Site, load_access, open_peer
+from peerd.node.site import Site, load_access
+from peerd.node.startup import open_peer
 from tests.support import problems
 
 

@@ -3,8 +3,8 @@ import stat
 import pytest
 
 from peerd.cli.main import main
-from peerd.network.transport.keys import load_keys
 from peerd.node.config import load_config
+from peerd.node.site import load_keys
 
 HOSTS = "a.invalid:7100, 192.0.2.1:7100,[2001:db8::1]:7200"
 

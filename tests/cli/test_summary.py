@@ -40,8 +40,8 @@ def test_the_csv_has_every_digit_and_users_text_stays_text(tmp_path, command):
     frame["y"] = np.array(["@a", "b", "c"])[frame["y"] + (frame.index % 3 == 0)]
     result, path = fit(tmp_path, frame, features=["=age\x1b[2J"], standard_errors="robust")
     table = pd.read_csv(io.StringIO(command("summary", path, "--csv").out), dtype=str)
-    names = "class term estimate std_error statistic p_value conf_low conf_high ratio ratio_low ratio_high"
-    assert list(table) == names.split()
+    names = "class term estimate std_error statistic p_value conf_low conf_high"
+    assert list(table) == [*names.split(), "ratio", "ratio_low", "ratio_high"]
     ratios, estimates = (table.iloc[:, at].astype(float) for at in ([8, 9, 10], [2, 6, 7]))
     assert (ratios.to_numpy() == np.exp(estimates.to_numpy())).all()
     assert list(table["class"]) == list("bbcc") and table["term"][1].startswith("'=age")

@@ -10,7 +10,8 @@ import pytest
 
 import peerd
 from peerd.node.config import load_config
-from peerd.node.startup import Site, open_peer
+from peerd.node.site import Site
+from peerd.node.startup import open_peer
 from tests.support import problems
 
 PARTS = problems.quadratics(2)

@@ -12,7 +12,8 @@ from peerd.core.errors import InputError
 from peerd.network.transport.ports import reserve_ports
 from peerd.node import metrics
 from peerd.node.config import load_config
-from peerd.node.startup import Site, http_address, open_peer
+from peerd.node.site import Site, http_address
+from peerd.node.startup import open_peer
 from tests.simulator import swarm as simulator
 from tests.support import problems
 

@@ -16,10 +16,11 @@ from zmq.utils import z85
 from peerd.core.errors import PeerLostError
 from peerd.core.log import get_logger
 from peerd.network.codecs import Rotation
-from peerd.network.collectives.masks import Keyring
 from peerd.network.membership.network import Network
+from peerd.network.transport.keyring import Keyring
 from peerd.network.transport.keys import Keys
 from peerd.node.config import parse_config
+from peerd.node.equipment import Equipment
 from peerd.node.graph import build_graph
 from peerd.node.inputs import build_source
 from peerd.node.peer import Peer
@@ -231,19 +232,20 @@ class Swarm:
         )
         try:
             return await Peer(
-                me,
-                self.config,
-                self.graph,
-                network=network,
-                source=build_source(self.config, me, self.shards[me - 1], log),
-                store=MemoryStore(disk, links),
-                compute=compute,
-                disk=write,
-                log=log,
-                on_round=self.rounds[me].append,
-                keyring=Keyring(me, self.config.sites, self._keys[me], self._random.randbytes)
-                if self.keys
-                else None,
+                Equipment(
+                    me,
+                    self.config,
+                    network=network,
+                    source=build_source(self.config, me, self.shards[me - 1], log),
+                    store=MemoryStore(disk, links),
+                    compute=compute,
+                    disk=write,
+                    log=log,
+                    on_round=self.rounds[me].append,
+                    keyring=Keyring(me, self.config.sites, self._keys[me], self._random.randbytes)
+                    if self.keys
+                    else None,
+                )
             ).run()
         finally:
             network.close()

@@ -27,7 +27,7 @@ def fit(peers=33, **faults):
 
 
 def is_wide(swarm):
-    (wide,) = {network.view.wide for network in swarm.networks.values()}
+    (wide,) = {network.views.current.wide for network in swarm.networks.values()}
     return wide
 
 

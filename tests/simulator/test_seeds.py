@@ -4,10 +4,10 @@ from collections import Counter
 
 import pytest
 
-from peerd.network.collectives.masks import Keyring
 from peerd.network.membership.neighbour import Link
 from peerd.network.membership.network import Network
 from peerd.network.membership.stream import Incoming
+from peerd.network.transport.keyring import Keyring
 from peerd.node.peer import Peer
 from peerd.solver.measured import Measured
 from peerd.solver.moves import Mover

@@ -71,7 +71,7 @@ def test_survivors_save_and_name_the_missing_peer_and_the_run_resumes(topology):
     for peer in (1, 2, 3):
         assert isinstance(first.outcomes[peer], PeerLostError)
         assert "peer 4 at 127.0.0.1:8" in str(first.outcomes[peer])
-        assert first.networks[peer].view.number == 0
+        assert first.networks[peer].views.current.number == 0
     second = swarm(network=network, disks=first.disks)
     check(second)
     assert second.rounds[4][0].round == first.rounds[1][-1].round + 1

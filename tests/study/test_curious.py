@@ -15,9 +15,11 @@ from peerd.network.codecs.fixed_point import add_digits, digits_size, from_digit
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.masks import Masks
 from peerd.network.collectives.notes import MaskedParcel, Notes
-from peerd.node.greeting import Hello, Shape
+from peerd.node.meeting import Hello
 from peerd.node.state import Origin
+from peerd.solver.shape import Shape
 from peerd.study import table_source as table
+from peerd.study.introduction import Introduction
 from peerd.tables import Description
 from peerd.tables.pooled_labels import Labels
 from tests.simulator.audit import watching_masks
@@ -97,8 +99,8 @@ def test_all_of_a_sites_partners_together_can_read_it():
 
 # All that a site sends in the clear. docs/security.md lists the same.
 READABLE = {
-    Hello: "peer origin description offers wants_lbfgs wants_masks keys undisguised "
-    "unmasked counts_sites contents",
+    Hello: "peer origin offers wants_masks keys undisguised unmasked",
+    Introduction: "site description wants_lbfgs counts_sites contents",
     Origin: "settings data",
     Description: "peer names levels classes not_found array stated_zero stated_one with_zero "
     "without_zero",
@@ -137,8 +139,10 @@ def account_for_messages(problem, solver):
     in_the_clear = iter(own)
     for one, other in zip(*runs, strict=True):
         if "Group.fold_apart" in one.callers:
-            assert {"greet", "agree_on_shape"} & set(one.callers), f"unmasked: {one.callers[:6]}"
-            assert "greet" in one.callers or one.data.count(bytes(8)) == 3  # no curvature
+            assert {"Meeting._greet", "agree_on_shape"} & set(one.callers), (
+                f"unmasked: {one.callers[:6]}"
+            )
+            assert "Meeting._greet" in one.callers or one.data.count(bytes(8)) == 3  # no curvature
             continue
         ours, theirs = (np.frombuffer(message.data, np.uint8) for message in (one, other))
         alike = np.count_nonzero(ours == theirs) - 8 * len(next(in_the_clear, []))
@@ -151,7 +155,7 @@ def test_every_message_that_leaves_a_site_is_masked_or_listed():
     callers = set().union(*(account_for_messages(*run) for run in RUNS.values()))
     assert callers >= {
         "_pool_masked",
-        "take_survey",
+        "find_collinearity",
         "MaskedSum._add_on_grid",
         "MaskedSum._add_exactly",
         "Run.check",
@@ -159,7 +163,7 @@ def test_every_message_that_leaves_a_site_is_masked_or_listed():
         "agree_on_shape",
         "CrossValidation._plan",
         "CrossValidation.run",
-        "Study.conclude",
+        "Inference.conclude",
     }
 
 
@@ -187,7 +191,9 @@ def test_the_fingerprint_that_travels_confirms_no_guess_and_levels_travel_with_n
     for keys in (False, True):
         with listening() as messages:
             swarm = Swarm(sites(), {}, {"max_iterations": 0}, STAR, keys=keys).run()
-        hello, labels = (m.data for m in messages if m.sender == 3 and "greet" in m.callers)
+        hello, labels = (
+            m.data for m in messages if m.sender == 3 and "Meeting._greet" in m.callers
+        )
         guess = msgspec.msgpack.decode(swarm.disks[3]["checkpoint"])["fingerprint"]
         told[keys] = guess.encode() in hello
         assert msgspec.msgpack.decode(labels) == [

@@ -74,7 +74,7 @@ def test_the_others_levels_count_among_the_weights_before_any_number_leaves():
     with listening() as messages:
         run = Swarm(shards, PROBLEM, privacy={"max_weights_per_row": 0.33}).run()
     assert all("policy refused" in str(error) for error in run.outcomes.values())
-    assert all("greet" in message.callers for message in messages)
+    assert all("Meeting._greet" in message.callers for message in messages)
 
 
 @pytest.mark.parametrize(("change", "cause"), [case[1:] for case in SMALL[:4]])
@@ -97,7 +97,7 @@ def test_the_smallest_cell_by_counting(layout, seed):
     counts = [np.unique(column[~np.isnan(column)], return_counts=True)[1] for column in X.T]
     for least in (10, 15, 20):
         right = [f"x{at}" for at, own in enumerate(counts) if own.sum() - own.max() < least]
-        found = [column for column, cause in shard.census.too_few(least) if "only" in cause]
+        found = [column for column, cause in shard.small_cells.too_few(least) if "only" in cause]
         assert found == right
 
 
@@ -107,7 +107,9 @@ def test_declared_labels_are_all_that_a_site_tells():
     for last in (frames()[2], frames()[2].assign(ward="east", y="ill")):
         with listening() as messages:
             fits.append(Swarm([*frames()[:2], last], PROBLEM | declared, keys=True).run().result)
-        told.append([m.data for m in messages if m.sender == 3 and "greet" in m.callers][1])
+        told.append(
+            [m.data for m in messages if m.sender == 3 and "Meeting._greet" in m.callers][1]
+        )
     assert told[0] == told[1]
     plain, model = Swarm(frames(), PROBLEM).run().result.model, fits[0].model
     assert (model.features, list(model.classes)) == (

@@ -102,8 +102,8 @@ def test_with_keys_equal_rows_give_tokens_that_differ_between_sites_and_runs():
     for seed in (1, 2):
         with listening() as messages:
             Swarm([None] + [patients(0, 30)] * 3, PROBLEM, keys=True, seed=seed).run()
-        hello = next(m.data for m in messages if m.sender == 1 and "greet" in m.callers)
-        tokens += msgspec.msgpack.decode(hello)[-1].values()
+        hello = next(m.data for m in messages if m.sender == 1 and "Meeting._greet" in m.callers)
+        tokens += msgspec.msgpack.decode(hello)[0][-1].values()
     assert len(set(tokens)) == 6
 
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerd.node.config import SolverConfig
 from peerd.solver.loop import descend
 from peerd.solver.methods import Curvature, choose_settings
 from peerd.solver.paper import Paper
 from peerd.solver.run import Progress, Run
+from peerd.solver.settings import SolverConfig
 from tests.support.queues import groups
 
 

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from peerd.core.errors import InputError
-from peerd.node.config import ProblemConfig
+from peerd.models.problem import ProblemConfig
 from peerd.tables import read_shard
 from peerd.tables.readers.options import FileOptions
 from peerd.tables.split_file import own_part

@@ -3,7 +3,8 @@ import gzip
 import pytest
 
 from peerd.core.errors import InputError
-from peerd.tables import FileOptions, TableOptions, decode_text, read_shard
+from peerd.core.text import decode_text
+from peerd.tables import FileOptions, TableOptions, read_shard
 
 TOML = '[problem]\ntarget = "Größe €"\n'
 

@@ -14,10 +14,10 @@ from peerd.models.fitting.reference import reference_columns
 from peerd.models.fitting.rows import SiteRows
 from peerd.models.fitting.scaling import choose_scaling
 from peerd.models.fitting.terms import Packed, Terms, pack, unpack
+from peerd.models.problem import ProblemConfig
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
 from peerd.network.collectives.slices import fold_slices
-from peerd.node.config import ProblemConfig
 from peerd.tables import Schema
 
 # A column's moments are as large as 40 codes, but slices pay only when a tree takes many packets.

@@ -33,7 +33,7 @@ class Entry(NamedTuple):
         return [int(self.codings) // _SITES**place % _SITES for place in range(len(PAIRS) + 1)]
 
 
-class Profile(NamedTuple):
+class ColumnProfile(NamedTuple):
     rows: float
     entries: dict[int, Entry]  # by the place of a column's first feature; the target's is the width
     roles: Moments  # unweighted, for the entries after the target's
@@ -43,7 +43,7 @@ class Profile(NamedTuple):
         sums = [present * mean, scatter + present * mean**2]
         return np.concatenate([[self.rows], np.ravel(list(self.entries.values())), *sums])
 
-    def others(self, total: Vector) -> "Profile":
+    def others(self, total: Vector) -> "ColumnProfile":
         """All other sites', from the `total` of every site's `pack`."""
         rest = total - self.pack()
         rows, (pairs, sums, squares) = (
@@ -52,12 +52,12 @@ class Profile(NamedTuple):
         )
         entries = dict(zip(self.entries, map(Entry._make, pairs.reshape(-1, 2)), strict=True))
         scatter = np.maximum(squares - sums**2 / rows, 0)
-        return Profile(rows, entries, Moments(np.full(len(sums), rows), sums / rows, scatter))
+        return ColumnProfile(rows, entries, Moments(np.full(len(sums), rows), sums / rows, scatter))
 
 
 def profile_of(
     schema: Schema, matrix: Matrix, target: Vector, roles: Mapping[str, Vector]
-) -> Profile:
+) -> ColumnProfile:
     """`matrix` must not have been centred."""
     rows, entries = len(target), {}
     features = (
@@ -79,7 +79,7 @@ def profile_of(
     entries |= dict(enumerate(map(_of_numbers, roles.values()), schema.width + 1))
     means = np.array([values.mean() if rows else 0.0 for values in roles.values()])
     scatters = np.array([values.var() * rows if rows else 0.0 for values in roles.values()])
-    return Profile(rows, entries, Moments(np.full(len(roles), float(rows)), means, scatters))
+    return ColumnProfile(rows, entries, Moments(np.full(len(roles), float(rows)), means, scatters))
 
 
 def _spans(schema: Schema) -> Iterator[tuple[slice, Sequence[str] | None]]:

@@ -9,13 +9,14 @@ import numpy as np
 from peerd.core.errors import InputError
 from peerd.core.log import Logger
 from peerd.core.vectors import Vector, from_bytes, to_bytes
+from peerd.core.worker import Compute
 from peerd.models.families import FAMILIES
 from peerd.models.fitting.folds import held_out
 from peerd.models.fitting.linear import Linear, Stack
+from peerd.models.problem import ProblemConfig
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
-from peerd.node.config import ProblemConfig
-from peerd.solver.run import Compute, Progress, Search
+from peerd.solver.run import Progress, Search
 
 PENALTIES = 20
 # The path of l1 starts where every coefficient is 0; that of l2 at a multiple of the curvature.

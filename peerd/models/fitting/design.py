@@ -8,11 +8,10 @@ from numpy.typing import NDArray
 from peerd.core.vectors import Vector
 from peerd.models.fitting.moments import Matrix
 from peerd.models.fitting.scaling import Scaling
+from peerd.solver.auto_method import SPARSE_PRODUCT
 
 _BLOCK_ROWS, _BLOCK_CELLS = 4096, 2**20
 _CACHED_COLUMNS = 2**13
-# A product of two sparse entries takes as long as this many of dense ones.
-SPARSE_PRODUCT = 150
 
 
 class Design:

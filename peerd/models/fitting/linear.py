@@ -11,6 +11,7 @@ from peerd.core.vectors import Vector
 from peerd.models.families import Loss
 from peerd.models.fitting.design import Design
 from peerd.models.fitting.scaling import Scaling
+from peerd.solver.objective import Structure
 
 # A basis with entries beyond this would lift the rounding of a plain Hessian into sight.
 _STEEP_BASIS = 3e4
@@ -44,11 +45,17 @@ class Linear:
     def _penalty(self) -> Vector:
         return self.scaling.penalty * self.share
 
+    @property
+    def blocks(self) -> Sequence["Linear"]:
+        return [self]
+
     @functools.cached_property
-    def lasso(self) -> Vector | None:
-        """The l1 term's weight on each coordinate."""
-        weights = self.scaling.lasso
-        return None if weights is None else np.tile(weights, self.loss.outputs)
+    def structure(self) -> Structure:
+        loss, scaling = self.loss, self.scaling
+        lasso = None if scaling.lasso is None else np.tile(scaling.lasso, loss.outputs)
+        is_free = lasso is None and not scaling.penalty.any()
+        known = scaling.least_penalty, self.has_rare_column, loss.widest, lasso, self.share
+        return Structure(loss.is_quadratic, is_free, *known)
 
     def value_and_gradient(self, x: Vector) -> tuple[float, Vector]:
         loss, residuals = self.loss.value(self.design.scores(x))
@@ -58,9 +65,8 @@ class Linear:
         return value, np.add(gradient.reshape(-1), shrinkage, out=shrinkage)
 
     def curvature(self, x: Vector, basis: Vector | None) -> Vector:
-        """BᵀHB, for the Hessian H and the `basis` B."""
         penalty = np.tile(self._penalty, self.loss.outputs)
-        penalty += 0.0 if self.lasso is None else _LASSO_DAMPING * self.share
+        penalty += 0.0 if self.scaling.lasso is None else _LASSO_DAMPING * self.share
         scores = self.design.scores(x)
         if basis is not None and np.abs(basis).max() > _STEEP_BASIS:
             rows = self.gain * self.loss.hessian(scores, self.design, basis, True)
@@ -103,18 +109,11 @@ class Stack:
     """Independent fits of one size as one objective, so that they share their messages."""
 
     def __init__(self, parts: Sequence[Linear]) -> None:
-        self.parts = parts
+        self.blocks = parts
         self.dimension = sum(part.dimension for part in parts)
         self.operations = sum(part.operations for part in parts)
 
     def value_and_gradient(self, x: Vector) -> tuple[float, Vector]:
-        own = zip(self.parts, np.split(x, len(self.parts)), strict=True)
+        own = zip(self.blocks, np.split(x, len(self.blocks)), strict=True)
         answers = [part.value_and_gradient(piece) for part, piece in own]
         return sum(value for value, _ in answers), np.concatenate([slope for _, slope in answers])
-
-
-def linear_parts(objective: object) -> Sequence[Linear]:
-    """Nothing, for an objective that is not of a table."""
-    if isinstance(objective, Stack):
-        return objective.parts
-    return [objective] if isinstance(objective, Linear) else []

@@ -39,7 +39,7 @@ class Terms(msgspec.Struct, frozen=True):
     lasso: bytes | None = None
     gain: float = 1.0  # by which the files' weights are multiplied
     count: float | None = None  # of the rows, where their weights are no frequencies
-    profile: bytes | None = None  # the sum of every site's `Profile.pack`
+    profile: bytes | None = None  # the sum of every site's `ColumnProfile.pack`
 
     @property
     def observations(self) -> float:

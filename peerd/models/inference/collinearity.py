@@ -11,10 +11,10 @@ import numpy as np
 
 from peerd.core.errors import InputError
 from peerd.core.vectors import Vector, from_bytes, from_triangle, to_bytes, to_triangle
+from peerd.core.worker import Compute
 from peerd.models.fitting.linear import Linear
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
-from peerd.solver.run import Compute
 
 # Eigenvalues beside the largest: those that one sum gives to eight digits, and those it hides.
 _CLEAR, _HIDDEN = 1e-7, 1e-13
@@ -30,7 +30,7 @@ class _Basis(msgspec.Struct, array_like=True):
 
 
 @dataclass
-class Survey:
+class Collinearity:
     """For one output. Only the root of the tree, which draws the conclusions, has all fields."""
 
     basis: Vector  # of the directions that the rows determine, with BᵀGB = I
@@ -42,9 +42,9 @@ class Survey:
         return np.asarray(np.kron(np.eye(outputs), self.basis), np.float64)
 
 
-async def take_survey(objective: Linear, group: Group, compute: Compute) -> Survey:
+async def find_collinearity(objective: Linear, group: Group, compute: Compute) -> Collinearity:
     width, scaling = objective.design.width, objective.scaling
-    survey = Survey(np.eye(width), np.empty((width, 0)))
+    collinearity = Collinearity(np.eye(width), np.empty((width, 0)))
     offsets = np.append(scaling.mean, 0.0) * scaling.multiplier
 
     def gram(basis: Vector | None) -> Vector:
@@ -52,37 +52,41 @@ async def take_survey(objective: Linear, group: Group, compute: Compute) -> Surv
 
     async def finish(totals: Notes) -> _Basis:
         (total,) = totals.vectors
-        return await compute(lambda: _analyse(survey, total, offsets[scaling.active], is_first))
+        return await compute(
+            lambda: _analyse(collinearity, total, offsets[scaling.active], is_first)
+        )
 
     for is_first in (True, False):
-        own = await compute(lambda: gram(None if is_first else survey.basis))  # noqa: B023
+        own = await compute(lambda: gram(None if is_first else collinearity.basis))  # noqa: B023
         told = await group.conclude(Notes(vectors=[own]), finish, _Basis)
-        survey.basis = np.zeros((width, told.rank))
-        survey.basis[np.tril_indices(width, 0, told.rank)] = from_bytes(told.lower)
+        collinearity.basis = np.zeros((width, told.rank))
+        collinearity.basis[np.tril_indices(width, 0, told.rank)] = from_bytes(told.lower)
         if told.is_final:
             break
-    return survey
+    return collinearity
 
 
-def _analyse(survey: Survey, total: Vector, offsets: Vector, is_first: bool) -> _Basis:
+def _analyse(collinearity: Collinearity, total: Vector, offsets: Vector, is_first: bool) -> _Basis:
     values, vectors = np.linalg.eigh(from_triangle(total))
     top = max(values[-1], 1e-6)  # the columns' scale is about 1, unless all are null
     is_final = not is_first or values[0] > _CLEAR * top
     if is_first:
         basis = vectors / np.sqrt(np.maximum(values, _HIDDEN * top))
     else:
-        directions = survey.basis @ vectors
+        directions = collinearity.basis @ vectors
         noise = np.maximum(_ZERO, _ROUNDING * np.abs(offsets))
         is_zero = values < np.square(noise[:, None] * directions).sum(axis=0)
         if is_zero.all():
             raise InputError(
                 "no column varies within a site and stratum, so there is nothing to fit"
             )
-        survey.null = np.linalg.qr(directions[:, is_zero])[0]
+        collinearity.null = np.linalg.qr(directions[:, is_zero])[0]
         basis = directions[:, ~is_zero] / np.sqrt(values[~is_zero])
-        basis -= survey.null @ (survey.null.T @ basis)  # so that the fit has the least norm
+        basis -= collinearity.null @ (
+            collinearity.null.T @ basis
+        )  # so that the fit has the least norm
     left, lengths, _ = np.linalg.svd(basis, full_matrices=False)
-    survey.condition, survey.weakest = float(lengths[0] / lengths[-1]), left[:, 0]
+    collinearity.condition, collinearity.weakest = float(lengths[0] / lengths[-1]), left[:, 0]
     lower = np.linalg.qr(basis.T)[1].T
     return _Basis(
         lower.shape[1],

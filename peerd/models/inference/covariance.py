@@ -1,6 +1,6 @@
 """The covariance of an unpenalised fit, and the directions in which it has none.
 
-All is in the survey's basis, where the rows' Gram matrix is the identity. An eigenvalue of the
+All is in `Collinearity.basis`, where the rows' Gram matrix is the identity. An eigenvalue of the
 Hessian is then the mean curvature of the rows that carry its direction. Under separation those
 rows are fitted ever more exactly: their curvature vanishes, and yet a further Newton step would
 still move each one's score by about 1.

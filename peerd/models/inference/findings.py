@@ -9,16 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peerd.core.vectors import Vector, from_triangle, norm, to_bytes, to_triangle
+from peerd.core.worker import Compute
 from peerd.models.coefficient_table import INTERCEPT, Statistics
 from peerd.models.families import Family, Totals
 from peerd.models.families.family import Measures
 from peerd.models.fitting.linear import Linear
-from peerd.models.inference.collinearity import Survey
+from peerd.models.inference.collinearity import Collinearity
 from peerd.models.inference.covariance import Precision
 from peerd.models.inference.term_map import TermMap
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
-from peerd.solver.run import Compute
+from peerd.solver.minimise import UNSETTLED
 from peerd.tables.readers.labels import listing
 
 # From this condition number on, half of float64's digits are lost.
@@ -40,8 +41,8 @@ class _Told(msgspec.Struct, array_like=True):
 
 
 @dataclass(frozen=True)
-class Study:
-    """A fit that has ended at `x`. Without a `survey`, its Hessian is not looked at."""
+class Inference:
+    """A fit that has ended at `x`. Without a `collinearity`, its Hessian is not looked at."""
 
     family: Family
     objective: Linear
@@ -49,7 +50,7 @@ class Study:
     names: Sequence[str]
     target_scatter: float
     statistics: Statistics  # what was known before the fit
-    survey: Survey | None
+    collinearity: Collinearity | None
 
     @property
     def _weight(self) -> float:
@@ -79,9 +80,9 @@ class Study:
         scores = objective.design.scores(self.x)
         centre = float(objective.scaling.weights(self.x)[0, -1])
         sums = loss.sums(scores.copy(), centre)
-        if self.survey is None:
+        if self.collinearity is None:
             return [sums, nothing, nothing, nothing]
-        basis, hessian, scatter = self.survey.for_outputs(loss.outputs), nothing, nothing
+        basis, hessian, scatter = self.collinearity.for_outputs(loss.outputs), nothing, nothing
         is_robust = self.statistics.standard_errors == "robust"
         # As in statsmodels, classical errors take the expected information and a sandwich the
         # observed. The basis makes a Gram matrix the identity.
@@ -106,23 +107,23 @@ class Study:
             aic=_finite(2 * parameters - 2 * measures.log_likelihood),
             scores={name: _finite(value) for name, value in measures.scores.items()},
         )
-        if self.survey is None:
+        if self.collinearity is None:
             return Findings(msgspec.structs.replace(statistics, standard_errors=None))
         curvature = from_triangle(hessian) if hessian.size else np.eye(parameters)
         precision = Precision.of(curvature, gradient, rows, separates=self.family.separates)
-        covariance, warnings = self._covariance(self.survey, precision, measures, meat)
+        covariance, warnings = self._covariance(self.collinearity, precision, measures, meat)
         statistics = msgspec.structs.replace(statistics, warnings=[*warnings, *statistics.warnings])
         is_short = UNSETTLED in warnings and precision.decrement**2 * rows > measures.dispersion
         return Findings(statistics, to_bytes(to_triangle(covariance)), True, bool(is_short))
 
     def _covariance(
-        self, survey: Survey, precision: Precision, measures: Measures, meat: Vector
+        self, collinearity: Collinearity, precision: Precision, measures: Measures, meat: Vector
     ) -> tuple[Vector, list[str]]:
         outputs, rows = self.objective.loss.outputs, self._weight
         shown = np.setdiff1d(np.arange(len(self.names)), self.statistics.held)
         terms = TermMap(self.family, self.objective.scaling, outputs, shown)
         labels = [INTERCEPT] * self.family.has_intercept + [self.names[at] for at in shown]
-        basis = survey.for_outputs(outputs)
+        basis = collinearity.for_outputs(outputs)
 
         def named(flags: NDArray[np.bool_]) -> str:
             return listing([labels[at] for at in np.unique(np.flatnonzero(flags) % len(labels))])
@@ -135,7 +136,7 @@ class Study:
             warnings.append(
                 f"{named(constant)}: constant over all sites, so held at 0 with no standard error"
             )
-        if (collinear := terms.touched(in_all_outputs(survey.null), 1e-7)).any():
+        if (collinear := terms.touched(in_all_outputs(collinearity.null), 1e-7)).any():
             warnings.append(
                 f"collinear columns: {named(collinear)} are linear combinations of each other"
                 f"{'' if self.family.has_intercept else ' or of the sites and strata'}, "
@@ -148,11 +149,11 @@ class Study:
                 f"finite optimum exists, {_NO_ERRORS}. Merge rare levels, leave out such "
                 "columns, or set `l2`"
             )
-        if survey.condition > _ILL and survey.weakest is not None:
-            close = terms.touched(in_all_outputs(survey.weakest[:, None]), 1e-2)
+        if (condition := collinearity.condition) > _ILL and collinearity.weakest is not None:
+            close = terms.touched(in_all_outputs(collinearity.weakest[:, None]), 1e-2)
             warnings.append(
                 f"ill-conditioned: {named(close)} are nearly collinear (condition number "
-                f"{survey.condition:.1e}), so up to {math.log10(survey.condition):.0f} of the "
+                f"{condition:.1e}), so up to {math.log10(condition):.0f} of the "
                 "coefficients' 16 digits are lost. Centre columns before taking their powers"
             )
         scatter = from_triangle(meat) if meat.size else measures.dispersion
@@ -168,12 +169,6 @@ class Study:
         undetermined = constant | collinear | escaping
         covariance[undetermined] = covariance[:, undetermined] = math.nan
         return covariance, warnings
-
-
-UNSETTLED = (
-    "the gradient is small, but the coefficients may not have settled: the problem is "
-    'ill-conditioned. Use a smaller `tolerance`, or method = "newton" if another one ran'
-)
 
 
 def _finite(value: float) -> float | None:

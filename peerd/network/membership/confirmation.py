@@ -14,11 +14,14 @@ from peerd.network.wire import Status
 NO_PROBLEM = 0
 
 
-class Standing:
+class Confirmation:
     def __init__(self, timeout_s: float, relays: Collection[int] = ()) -> None:
         # A checksum, from a finished checkpoint or the greeting. None until the peer can tell.
         self.problem: int | None = None
         self.doubt: str | None = None
+        self.greeted = False  # from then on, a newcomer that does not fit is its own problem
+        self.has_result = False
+        self.confirmed = False  # every peer was heard from, here or by one that has said so
         self.doubted = asyncio.Event()
         self._problems: dict[int, int | None] = {}  # the neighbours'
         self._timeout_s, self._relays = timeout_s, relays
@@ -41,14 +44,20 @@ class Standing:
         for peer in self._problems:
             self._compare(peer)
 
-    def settle(self, problem: int) -> None:
-        """The greeting has spoken."""
+    def settle(self, problem: int, *, by_greeting: bool = True) -> None:
+        """The greeting has spoken, or a farewell after it."""
         self.problem, self.doubt = problem, None
+        self.greeted, self.confirmed = self.greeted or by_greeting, self.confirmed or by_greeting
 
     @property
     def in_prospect(self) -> bool:
         """Whether there is a stored result, or may prove to be one, that nothing speaks against."""
         return self.problem != NO_PROBLEM and self.doubt is None
+
+    def has_missed_the_end(self, me: int) -> bool:
+        """For a peer that hears that the others have finished."""
+        has_loaded = self.greeted or self.problem == NO_PROBLEM
+        return me in self._relays and has_loaded and not self.has_result
 
     def has_waited(self, present: Iterable[int], *, complete: bool) -> bool:
         """Whether some peer has been away for the timeout, and those present have had their say."""

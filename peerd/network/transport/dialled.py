@@ -24,7 +24,7 @@ class Dialled:
         targets: Mapping[Channel, Target],
         keys: Keys | None,
         *,
-        knock_ms: int,
+        redial_ms: int,
         on_frame: Callable[[bytes, Channel], None],
         on_handshake: Callable[[int], None],
     ) -> None:
@@ -37,7 +37,7 @@ class Dialled:
         self._was_there = False
         # Not IMMEDIATE, with which libzmq drops the frames that came just before a hang-up.
         self._dealer = dealer = sockets.socket(zmq.DEALER)
-        dealer.reconnect_ivl_max = knock_ms
+        dealer.reconnect_ivl_max = redial_ms
         sockets.monitor(dealer, _EVENTS, self._on_event)
         reactor.connect(dealer, targets[Channel.RELIABLE], *self._ends)
         sockets.watch(dealer, lambda: on_frame(dealer.recv(), Channel.RELIABLE))

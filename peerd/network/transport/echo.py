@@ -18,7 +18,7 @@ from peerd.network import wire
 
 MARK = b"\xc1peerd"
 LARGE_BYTES = limits.CHUNK_BYTES
-KNOCK_S = 3.0  # how long a neighbour waits at our ports
+PORT_TEST_S = 3.0  # how long a neighbour waits at our ports
 
 _ASKING = b"\xc1asked"
 _QUESTION = struct.Struct("<6sI")

@@ -1,7 +1,6 @@
 """CURVE keys: making, storing and reading them."""
 
 import os
-import stat
 import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,9 +10,7 @@ from zmq.utils import z85
 
 from peerd.core.errors import InputError
 from peerd.core.files import writing
-from peerd.core.log import get_logger
-from peerd.node.config import Address, Config
-from peerd.tables import decode_text
+from peerd.core.text import decode_text
 
 _FORMAT = 1
 
@@ -55,45 +52,12 @@ def read_secret(path: Path) -> bytes:
         fields = {}  # the decoder's or the parser's message could quote the secret
     if fields.get("format", _FORMAT) != _FORMAT:
         raise InputError(f"{path} was written by a later peerd; upgrade this one")
-    if not _is_key(fields.get("secret_key")):
+    if not is_key(fields.get("secret_key")):
         raise InputError(f"{path} is not a peerd secret key; `peerd keygen` makes one")
     return str(fields["secret_key"]).encode()
 
 
-def load_keys(config: Config, peer_id: int, path: Path | None, bind: Address | None) -> Keys | None:
-    """Return None only where running in the clear is allowed."""
-    if config.peer(peer_id).public_key is None:
-        if path is not None:
-            raise InputError(f"--key was given, but {config.path} has no public_key for the peers")
-        exposed = [a for a in (*config.addresses.values(), bind) if a and not a.is_loopback]
-        if exposed and not config.network.insecure:
-            raise InputError(
-                f"{exposed[0]} is not on loopback and {config.path} has no keys. Give each peer a "
-                "public_key (`peerd keygen`), or set insecure = true under [network]"
-            )
-        return None
-    owners: dict[bytes, int] = {}
-    for peer in config.peers.values():
-        if not _is_key(peer.public_key):
-            raise InputError(
-                f"{config.path}: peer {peer.id}'s public_key is not the 40 characters that "
-                "`peerd keygen` prints"
-            )
-        if (other := owners.setdefault(str(peer.public_key).encode(), peer.id)) != peer.id:
-            raise InputError(f"{config.path}: peers {other} and {peer.id} share a public_key")
-    path = path or config.folder / "keys" / f"peer-{peer_id}.key"
-    secret = read_secret(path)
-    if (owner := owners.get(zmq.curve_public(secret))) != peer_id:
-        whose = "" if owner is None else f"; it is peer {owner}'s"
-        raise InputError(
-            f"the key {path} does not match peer {peer_id}'s public_key in {config.path}{whose}"
-        )
-    if path.stat().st_mode & stat.S_IROTH:  # not the group: a container may get its key that way
-        get_logger(peer=peer_id).warning(f"every user can read the secret key {path}; chmod 600 it")
-    return Keys(secret, {peer: key for key, peer in owners.items()})
-
-
-def _is_key(text: object) -> bool:
+def is_key(text: object) -> bool:
     try:
         return isinstance(text, str) and len(text) == 40 and len(z85.decode(text)) == 32
     except Exception:  # the decoder raises KeyError, ValueError or struct.error

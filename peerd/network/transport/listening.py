@@ -8,13 +8,13 @@ import msgpack
 import zmq
 
 from peerd.core.errors import InputError
+from peerd.network.address import Address
 from peerd.network.links import Channel
 from peerd.network.transport import echo
 from peerd.network.transport.keys import Keys
 from peerd.network.transport.reactor import Reactor, Socket
 from peerd.network.transport.routes import Routes
 from peerd.network.transport.shortage import as_shortage
-from peerd.node.config import Address
 
 _NOBLOCK = int(zmq.NOBLOCK)
 

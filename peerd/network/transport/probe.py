@@ -9,14 +9,14 @@ from typing import Any
 import zmq
 
 from peerd.network import wire
+from peerd.network.address import Address
 from peerd.network.links import MTU_ADVICE, Channel
 from peerd.network.transport import echo, handshake, reactor
 from peerd.network.transport.keys import Keys
 from peerd.network.transport.proxy import Proxy
 from peerd.network.transport.shortage import descriptors_needed, find_shortage, naming_shortage
-from peerd.network.transport.tcp_test import Door, candidates, knock
+from peerd.network.transport.tcp_test import PortState, candidates, try_port
 from peerd.network.transport.tunnel import Tunnel
-from peerd.node.config import Address
 
 REACHABLE = "reachable"
 DESCRIPTORS = 3 * descriptors_needed(0, keyed=False)  # more than one probe holds at a time
@@ -37,8 +37,8 @@ async def probe(
     verdicts = []
     for host, port in await candidates(address, proxy, timeout_s):
         target = Address(host, port + channel)
-        door, verdict = await knock(target, proxy, timeout_s)
-        if door is Door.OPEN:
+        state, verdict = await try_port(target, proxy, timeout_s)
+        if state is PortState.OPEN:
             with _way_to(target, proxy) as way:
                 verdict = await _Caller(me, peer, way, channel, keys).verdict(timeout_s)
         if verdict == REACHABLE:
@@ -62,7 +62,7 @@ async def ask(
 ) -> list[int] | None:
     """The report of a running peer, which may be our own; None if there is none."""
     for target in await candidates(address, proxy, timeout_s):
-        if (await knock(target, proxy, timeout_s)).door is Door.OPEN:
+        if (await try_port(target, proxy, timeout_s)).state is PortState.OPEN:
             with _way_to(target, proxy) as way:
                 return await _Caller(me, peer, way, Channel.RELIABLE, keys).ask(timeout_s)
     return None
@@ -87,7 +87,7 @@ class _Caller:
         self._keys = keys
 
     async def ask(self, timeout_s: float) -> list[int] | None:
-        frame = await self._exchange(echo.Question(self._me).pack(), timeout_s + echo.KNOCK_S)
+        frame = await self._exchange(echo.Question(self._me).pack(), timeout_s + echo.PORT_TEST_S)
         return echo.read_report(frame)
 
     async def verdict(self, timeout_s: float) -> str:

@@ -15,9 +15,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from peerd.core.errors import InputError
+from peerd.core.text import decode_text
+from peerd.network.address import Address
 from peerd.network.links import Trouble
-from peerd.node.config import Address
-from peerd.tables import decode_text
 
 PASSWORD_VARIABLE = "PEERD_PROXY_PASSWORD"
 

@@ -9,10 +9,10 @@ from typing import Any
 import zmq
 
 from peerd.core import limits
+from peerd.network.address import Address
 from peerd.network.transport.keys import Keys
 from peerd.network.transport.shortage import BY_CONTEXT, find_shortage
 from peerd.network.transport.tunnel import Tunnel
-from peerd.node.config import Address
 
 Socket = zmq.Socket[bytes]
 Target = Address | Tunnel  # an address is numeric

@@ -7,8 +7,8 @@ import threading
 from collections.abc import Callable
 from typing import TypeVar
 
+from peerd.network.address import Address
 from peerd.network.transport.shortage import naming_shortage
-from peerd.node.config import Address
 
 T = TypeVar("T")
 

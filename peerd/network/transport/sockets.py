@@ -17,6 +17,7 @@ from typing import Any
 import zmq
 
 from peerd.core.errors import InputError
+from peerd.network.address import Address
 from peerd.network.links import Channel, Listener, Trouble
 from peerd.network.transport import admission, echo, handshake
 from peerd.network.transport.dialled import Dialled
@@ -26,15 +27,14 @@ from peerd.network.transport.proxy import Proxy
 from peerd.network.transport.reactor import Reactor, Target
 from peerd.network.transport.resolve import resolve
 from peerd.network.transport.shortage import as_shortage, find_shortage, naming_shortage
-from peerd.network.transport.tcp_test import knock_at_both
+from peerd.network.transport.tcp_test import try_both_ports
 from peerd.network.transport.tunnel import Tunnel
-from peerd.node.config import Address
 
 _RETRY_S = 1.0
 _FLUSH_MS = 300
 # An absent neighbour's reliable port is dialled this often, so that the briefest run, which lasts
 # for _NOTICE_S, still hears of a peer that it does not list.
-_KNOCK_MS, _NOTICE_S = 100, 0.3
+_REDIAL_MS, _NOTICE_S = 100, 0.3
 # A proxy logs each refusal, and the second port is often closed for good.
 _CHEAP_PAUSES_S = 5.0, 300.0
 _LATELY_S = 5.0
@@ -67,7 +67,7 @@ class SocketLinks:
         self._tunnels: dict[int, dict[Channel, Tunnel]] = {}
         self._dialling: dict[int, asyncio.Task[None]] = {}
         self._inquiries: dict[int, asyncio.Task[None]] = {}
-        self._knocking: dict[int, asyncio.Task[None]] = {}
+        self._testing: dict[int, asyncio.Task[None]] = {}
         self._attempts = dict.fromkeys(self._neighbours, 0)
         self._trouble: dict[int, Trouble | None] = {}
         self._clock = asyncio.get_running_loop().time
@@ -122,7 +122,7 @@ class SocketLinks:
         return find_shortage()
 
     def close(self) -> None:
-        for tasks in (self._dialling, self._inquiries, self._knocking):
+        for tasks in (self._dialling, self._inquiries, self._testing):
             for task in tasks.values():
                 task.cancel()
         for dialled in self._dialled.values():
@@ -165,17 +165,17 @@ class SocketLinks:
         """Only an address that this peer dials anyway is tried, and one attempt at a time."""
         peer = question.sender
 
-        async def knock() -> None:
-            doors = await knock_at_both(self._addresses[peer], self._proxy, echo.KNOCK_S)
-            reply(route, echo.report(doors))
+        async def try_port() -> None:
+            states = await try_both_ports(self._addresses[peer], self._proxy, echo.PORT_TEST_S)
+            reply(route, echo.report(states))
 
         if peer == self._me:
             since = self._clock() - _LATELY_S
             reply(route, echo.report([p for p, at in self._heard_at.items() if at > since]))
         elif peer not in self._addresses or peer not in self._neighbours:
             reply(route, echo.report([]))
-        elif peer not in self._knocking or self._knocking[peer].done():
-            self._knocking[peer] = self._spawn(knock())
+        elif peer not in self._testing or self._testing[peer].done():
+            self._testing[peer] = self._spawn(try_port())
 
     def _spawn(self, job: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         def on_done(task: asyncio.Task[None]) -> None:
@@ -210,7 +210,7 @@ class SocketLinks:
             peer,
             targets,
             self._keys,
-            knock_ms=min(max(_KNOCK_MS, 10 * len(self._dialling)), 500),
+            redial_ms=min(max(_REDIAL_MS, 10 * len(self._dialling)), 500),
             on_frame=functools.partial(self._on_outbound, peer),
             on_handshake=functools.partial(
                 self._on_handshake, peer, targets[Channel.RELIABLE], attempt

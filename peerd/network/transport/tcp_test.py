@@ -6,14 +6,14 @@ import enum
 import os
 from typing import NamedTuple
 
+from peerd.network.address import Address
 from peerd.network.links import Channel
 from peerd.network.transport.proxy import Proxy, ProxyError
 from peerd.network.transport.resolve import on_own_thread, resolve
 from peerd.network.transport.shortage import naming_shortage
-from peerd.node.config import Address
 
 
-class Door(enum.IntEnum):
+class PortState(enum.IntEnum):
     """From best to worst. The numbers travel in answers to `peerd check`."""
 
     OPEN = 0
@@ -24,12 +24,12 @@ class Door(enum.IntEnum):
     NO_NAME = 5
 
 
-class Knock(NamedTuple):
-    door: Door
+class PortTest(NamedTuple):
+    state: PortState
     verdict: str
 
 
-async def knock(target: Address, proxy: Proxy | None, timeout_s: float) -> Knock:
+async def try_port(target: Address, proxy: Proxy | None, timeout_s: float) -> PortTest:
     """`target` is numeric, unless there is a proxy to look it up."""
     try:
         with naming_shortage():
@@ -39,15 +39,15 @@ async def knock(target: Address, proxy: Proxy | None, timeout_s: float) -> Knock
                 _, writer = await asyncio.wait_for(asyncio.open_connection(*target), timeout_s)
                 writer.close()
     except ProxyError as error:
-        return Knock(Door.PROXY, f"unreachable: {error}")
+        return PortTest(PortState.PROXY, f"unreachable: {error}")
     except ConnectionRefusedError:
-        return Knock(Door.REFUSED, "refused: nothing listens there; is the peer running?")
+        return PortTest(PortState.REFUSED, "refused: nothing listens there; is the peer running?")
     except TimeoutError:
-        return Knock(Door.SILENT, "unreachable: no answer; is a firewall in the way?")
+        return PortTest(PortState.SILENT, "unreachable: no answer; is a firewall in the way?")
     except OSError as error:  # asyncio replaces `strerror` with the address
         cause = os.strerror(error.errno) if error.errno else error
-        return Knock(Door.NO_ROUTE, f"unreachable: {cause}")
-    return Knock(Door.OPEN, "")
+        return PortTest(PortState.NO_ROUTE, f"unreachable: {cause}")
+    return PortTest(PortState.OPEN, "")
 
 
 async def candidates(address: Address, proxy: Proxy | None, timeout_s: float) -> list[Address]:
@@ -58,12 +58,14 @@ async def candidates(address: Address, proxy: Proxy | None, timeout_s: float) ->
     return []
 
 
-async def knock_at_both(address: Address, proxy: Proxy | None, timeout_s: float) -> list[Door]:
+async def try_both_ports(
+    address: Address, proxy: Proxy | None, timeout_s: float
+) -> list[PortState]:
     """For each channel, the best that any of a name's addresses gives."""
     found = await candidates(address, proxy, timeout_s)
 
-    async def best(channel: Channel) -> Door:
-        knocks = (knock(Address(host, port + channel), proxy, timeout_s) for host, port in found)
-        return min((k.door for k in await asyncio.gather(*knocks)), default=Door.NO_NAME)
+    async def best(channel: Channel) -> PortState:
+        tests = (try_port(Address(host, port + channel), proxy, timeout_s) for host, port in found)
+        return min((k.state for k in await asyncio.gather(*tests)), default=PortState.NO_NAME)
 
     return await asyncio.gather(*map(best, Channel))

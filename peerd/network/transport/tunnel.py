@@ -17,9 +17,9 @@ import tempfile
 import threading
 import time
 
+from peerd.network.address import Address
 from peerd.network.links import Trouble
 from peerd.network.transport.proxy import Proxy, ProxyError
-from peerd.node.config import Address
 
 _PATIENCE_S = 8.0  # less than the wait before a silent neighbour is dialled anew
 _BLOCK_BYTES = 2**16

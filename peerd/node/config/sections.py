@@ -9,8 +9,10 @@ from msgspec import Meta
 
 from peerd.core.errors import InputError
 from peerd.core.limits import MAX_PEER_ID, MAX_PEERS
-from peerd.models.problem import Positive, ProblemConfig, SolverConfig
+from peerd.models.problem import ProblemConfig
 from peerd.network.address import Address
+from peerd.solver.settings import Positive, SolverConfig
+from peerd.study.guards import Guards
 from peerd.study.policy import Policy, PrivacyConfig
 from peerd.tables import FileOptions
 
@@ -79,6 +81,9 @@ class Config:
         if self.policy.masked is True and reason is not None:
             raise InputError(f"masked = true cannot be met: {reason}")
         return self.policy.masked is not False and reason is None
+
+    def guards(self, peer_id: int) -> Guards:
+        return Guards(peer_id, self.policy, bool(self.policy_path) or self.policy.is_restrictive)
 
     def peer(self, peer_id: int) -> PeerConfig:
         if peer_id not in self.peers:

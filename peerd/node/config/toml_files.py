@@ -15,11 +15,11 @@ from msgspec import inspect
 
 from peerd.core.errors import InputError
 from peerd.core.suggest import suggestion
+from peerd.core.text import decode_text
 from peerd.models.problem import check_fit
 from peerd.network.address import Address
 from peerd.node.config.sections import Config, Document
 from peerd.study.policy import Policy
-from peerd.tables import decode_text
 
 T = TypeVar("T")
 

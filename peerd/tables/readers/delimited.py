@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from peerd.core.errors import InputError
-from peerd.tables.readers import text_blocks as text
+from peerd.tables.readers import text_blocks
 from peerd.tables.readers.batch import Batch, Selection, Source, ahead, place
 from peerd.tables.readers.captions import EDGE_ROWS, find_captions
 from peerd.tables.readers.cells import CellReader, label_columns, numeric_columns, used_columns
@@ -52,7 +52,7 @@ class DelimitedSource(Source):
         return split_rows(block.decode(), self._dialect.delimiter, self._dialect.quote)
 
     def _last_row_end(self, block: bytes) -> int:
-        end = text.last_line_end(block)
+        end = text_blocks.last_line_end(block)
         if self._quote not in block or block.count(self._quote, 0, end) % 2 == 0:
             return end
         return self._well_formed(block)
@@ -77,7 +77,7 @@ class DelimitedSource(Source):
         first = 1
         edges: dict[int, list[str]] = {}
         tails: list[tuple[bytes, int]] = []
-        for block in ahead(text.blocks(self._path, self._file.encoding, self._last_row_end)):
+        for block in ahead(text_blocks.blocks(self._path, self._file.encoding, self._last_row_end)):
             if not block.endswith(b"\n"):
                 block += b"\n"
             quoted = self._quote in block

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from peerd.core.errors import InputError
-from peerd.tables.readers import text_blocks as text
+from peerd.tables.readers import text_blocks
 from peerd.tables.readers.labels import column_key, is_index, is_number, tidy, unquoted
 from peerd.tables.readers.options import FileOptions, setting
 from peerd.tables.readers.row_names import Sample, has_row_names
@@ -32,7 +32,7 @@ class Dialect:
 
 def split_rows(lines: str, delimiter: str, quote: str) -> list[list[str]]:
     # The limit is the process's, so it is raised only while it is needed.
-    limit = csv.field_size_limit(text.MAX_ROW_BYTES)
+    limit = csv.field_size_limit(text_blocks.MAX_ROW_BYTES)
     try:
         stream = io.StringIO(lines, newline="")
         return list(csv.reader(stream, delimiter=delimiter, quotechar=quote, skipinitialspace=True))
@@ -74,7 +74,7 @@ def _delimiters(sample: str, stated: str | None) -> str:
 
 
 def find_dialect(path: Path, file: FileOptions, expected: Sequence[str]) -> Dialect:
-    head = text.head(path, file.encoding, _SAMPLE_LINES + (file.header_row or 0))
+    head = text_blocks.head(path, file.encoding, _SAMPLE_LINES + (file.header_row or 0))
     if not head.strip():
         raise InputError(f"{path} is empty")
     # Settings that name a column with its quotes take them for part of the cells.

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from peerd.core.errors import InputError
-from peerd.tables.readers import text_blocks as text
+from peerd.tables.readers import text_blocks
 from peerd.tables.readers.arrays import read_npz
 from peerd.tables.readers.batch import Source
 from peerd.tables.readers.libsvm import LibsvmSource, looks_like_libsvm
@@ -51,12 +51,12 @@ def _detect(path: Path, start: bytes, encoding: str | None) -> Format:
             return format
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return "xlsx" if _is_workbook(path, start) else "npz"
-    return "libsvm" if looks_like_libsvm(text.head(path, encoding, 100)) else "csv"
+    return "libsvm" if looks_like_libsvm(text_blocks.head(path, encoding, 100)) else "csv"
 
 
 def open_source(path: Path, file: FileOptions, expected: Sequence[str]) -> Source:
     """The reader for a file. The `expected` column names help to find its header."""
-    with text.opened(path) as stream:
+    with text_blocks.opened(path) as stream:
         start = stream.read(64)
         gzipped = isinstance(stream, gzip.GzipFile)
     if not start:

@@ -10,7 +10,7 @@ import numpy as np
 
 from peerd.core.errors import InputError
 from peerd.core.limits import MAX_DIMENSION
-from peerd.tables.readers import text_blocks as text
+from peerd.tables.readers import text_blocks
 from peerd.tables.readers.batch import Batch, Coded, Selection, Source, place
 from peerd.tables.readers.labels import canonical, fold, quote, tidy
 from peerd.tables.readers.options import FileOptions, setting
@@ -50,7 +50,7 @@ class LibsvmSource(Source):
         self._path = path
         self._encoding = file.encoding
         self.comment_base: int | None = None  # as scikit-learn notes it, unless a setting differs
-        if comment := _COMMENT.search(fold(tidy(text.head(path, file.encoding, 100)))):
+        if comment := _COMMENT.search(fold(tidy(text_blocks.head(path, file.encoding, 100)))):
             base = int(comment[1] == "one")
             if file.index_base is None:
                 self.comment_base = base
@@ -70,7 +70,7 @@ class LibsvmSource(Source):
         from scipy import sparse
 
         first = 1
-        for block in text.blocks(self._path, self._encoding):
+        for block in text_blocks.blocks(self._path, self._encoding):
             lines = [line.partition(b"#")[0].strip() for line in block.splitlines()]
             row_numbers = first + np.flatnonzero([bool(line) for line in lines])
             first += len(lines)

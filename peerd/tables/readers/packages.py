@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from peerd.core.errors import InputError
-from peerd.tables.readers import parser_process as apart
+from peerd.tables.readers import parser_process
 from peerd.tables.readers.batch import Batch, Selection, Source
 from peerd.tables.readers.cells import CellReader, numeric_columns, used_columns
 from peerd.tables.readers.labels import column_key, listing, quote, tidy
@@ -69,7 +69,7 @@ class PackageSource(Source):
         arguments |= {"format": self._format, "span": self._span}
 
         def parse(encoding: str | None) -> Any:
-            return apart.parse(
+            return parser_process.parse(
                 self._path, _KINDS[self._format], task, encoding=encoding, **arguments
             )
 

@@ -10,20 +10,12 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from peerd.core.errors import InputError
+from peerd.core.text import WESTERN, detect_encoding
 from peerd.tables.readers.options import setting
 
 BLOCK_BYTES = 4 * 2**20
 MAX_ROW_BYTES = 256 * 2**20
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
-WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 # What other code pages look like when read as Windows-1252: whole words of accented letters
 # (Cyrillic, Greek, East Asian), bytes that it lacks, or symbols within words (Central European).
 NOT_WESTERN = re.compile(
@@ -31,35 +23,6 @@ NOT_WESTERN = re.compile(
     "|[\udc82\udc83\udc86-\udc89][\udc80-\udcff]|[\udc80-\udcff][\x80-\ud7ff]"
     "|[a-z][\udcb3\udcb9\udcbe\udcbf][a-z]|\udca3[a-jn-z\udce0-\udcff]"
 )
-
-
-def _detect(head: bytes) -> str | None:
-    """The encoding that a file's first bytes give away, if any."""
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    zeros = [head[offset:4096:4].count(0) / max(len(head[:4096]) // 4, 1) for offset in range(4)]
-    for pattern, encoding in (
-        ((False, True, True, True), "utf-32-le"),
-        ((True, True, True, False), "utf-32-be"),
-        ((False, True, False, True), "utf-16-le"),
-        ((True, False, True, False), "utf-16-be"),
-    ):
-        if tuple(share > 0.4 for share in zeros) == pattern:
-            return encoding
-    return None
-
-
-def decode_text(raw: bytes, name: str) -> str:
-    """A small file's text, from UTF-8, UTF-16, UTF-32 or else Windows-1252."""
-    encoding = _detect(raw)
-    try:
-        text = raw.decode(encoding or "utf-8", "surrogateescape").translate(WESTERN)
-    except UnicodeError as error:
-        raise InputError(f"{name} is damaged or cut short: it is not valid {encoding}") from error
-    if "\0" in text:
-        raise InputError(f"{name} is not a text file. Save it as UTF-8")
-    return text.lstrip("\ufeff")
 
 
 @contextlib.contextmanager
@@ -128,7 +91,7 @@ def blocks(
     with opened(path) as file:
         raw = file.read(min(first_bytes, BLOCK_BYTES))
         # A mark outranks the setting, which all sites may share.
-        encoding = _detect(raw) or encoding
+        encoding = detect_encoding(raw) or encoding
         decoder = _decoder(encoding) if encoding else None
         pending, mark = b"", codecs.BOM_UTF8
         while raw or pending:

@@ -8,7 +8,8 @@ import contextlib
 import re
 from pathlib import Path
 
-from peerd.tables.readers.text_blocks import NOT_WESTERN, WESTERN
+from peerd.core.text import WESTERN
+from peerd.tables.readers.text_blocks import NOT_WESTERN
 
 _UNSTATED = {
     "dta": rb"\A([\x68-\x73]|<stata_dta><header><release>117)",  # up to Stata 13

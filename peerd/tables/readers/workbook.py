@@ -8,8 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from peerd.core.errors import InputError
-from peerd.tables.readers import dialect, typed
-from peerd.tables.readers import parser_process as apart
+from peerd.tables.readers import dialect, parser_process, typed
 from peerd.tables.readers.batch import Batch, Selection, Source, place
 from peerd.tables.readers.captions import find_captions
 from peerd.tables.readers.cells import CellReader, Mixed, label_columns, numeric_columns
@@ -39,7 +38,7 @@ class WorkbookSource(Source):
         super().__init__(str(path))
         self._file = file
         sheet = self._choose_sheet(path, expected)
-        rows, format, marks = apart.parse(path, _KIND, "sheet", name=sheet)
+        rows, format, marks = parser_process.parse(path, _KIND, "sheet", name=sheet)
         self._faults = Faults(self, file, rows, format, marks)
         head = _texts(rows[: _SAMPLE_ROWS + (file.header_row or 0)])
         if not any(map(any, head)):
@@ -79,7 +78,9 @@ class WorkbookSource(Source):
     def _choose_sheet(self, path: Path, expected: Sequence[str]) -> str:
         """The sheet that is named, or else the only visible one with the expected columns."""
         file = self._file
-        sheets = apart.parse(path, _KIND, "sheets", rows=_SAMPLE_ROWS + (file.header_row or 0))
+        sheets = parser_process.parse(
+            path, _KIND, "sheets", rows=_SAMPLE_ROWS + (file.header_row or 0)
+        )
         names: list[str] = [name for name, _, _ in sheets]
         if file.sheet is not None:
             found = [name for name in names if column_key(name) == column_key(file.sheet)]

@@ -23,10 +23,11 @@ from peerd.network.codecs.fixed_point import (
 )
 from peerd.network.codecs.packing import pack_words, unpack_words
 from peerd.network.collectives import masked_sums, masks, notes
-from peerd.network.collectives.masks import Keyring, Masks, partners
+from peerd.network.collectives.masks import Masks, partners
 from peerd.network.collectives.notes import Notes
 from peerd.network.collectives.sums import vector_sum
 from peerd.network.topology import TOPOLOGIES, Graph
+from peerd.network.transport.keyring import Keyring
 from peerd.network.transport.keys import Keys
 from tests.simulator.audit import watching_masks
 from tests.simulator.swarm import Swarm

@@ -87,7 +87,8 @@ import asyncio, os, resource, peerd
 from pathlib import Path
 from peerd.network.membership import network
 from peerd.node.config import load_config
-from peerd.node.startup import Site, open_peer
+from peerd.node.site import Site
+from peerd.node.startup import open_peer
 import numpy as np
 
 async def main():
@@ -108,7 +109,7 @@ asyncio.run(main())
 
 COUNTING = """
 import asyncio, os, sys, zmq
-from peerd.node.config import Address
+from peerd.network.address import Address
 from peerd.network.transport.keys import Keys
 from peerd.network.transport.ports import reserve_ports
 from peerd.network.transport.shortage import descriptors_needed

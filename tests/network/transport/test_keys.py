@@ -5,8 +5,10 @@ import pytest
 import zmq
 
 from peerd.core.errors import InputError
-from peerd.network.transport.keys import create_key, load_keys, read_secret
-from peerd.node.config import Address, parse_config
+from peerd.network.address import Address
+from peerd.network.transport.keys import create_key, read_secret
+from peerd.node.config import parse_config
+from peerd.node.site import load_keys
 
 
 def configured(folder, keys=(None, None), host="127.0.0.1", **network):

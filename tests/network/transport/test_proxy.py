@@ -10,10 +10,12 @@ import pytest
 import peerd
 from peerd.cli.main import main
 from peerd.core.errors import InputError
+from peerd.network.address import Address
 from peerd.network.transport.ports import reserve_ports
 from peerd.network.transport.proxy import PASSWORD_VARIABLE, ProxyError, load_proxy
-from peerd.node.config import Address, load_config
-from peerd.node.startup import Site, open_peer
+from peerd.node.config import load_config
+from peerd.node.site import Site
+from peerd.node.startup import open_peer
 from tests.support import problems
 
 SECRET = "s3cret"

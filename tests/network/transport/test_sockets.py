@@ -10,14 +10,14 @@ import zmq
 from peerd.core import limits
 from peerd.core.errors import InputError
 from peerd.network import wire
+from peerd.network.address import Address
 from peerd.network.links import Channel
 from peerd.network.transport import sockets
 from peerd.network.transport.keys import Keys
 from peerd.network.transport.ports import reserve_ports
 from peerd.network.transport.probe import REACHABLE, probe
 from peerd.network.transport.sockets import SocketLinks
-from peerd.node.config import Address
-from peerd.node.startup import bind_address
+from peerd.node.site import bind_address
 from tests.support.processes import PATIENCE_S
 from tests.support.proxy import Proxy
 

@@ -12,7 +12,8 @@ from peerd.network.transport import sockets
 from peerd.network.transport.keys import create_key
 from peerd.network.transport.probe import probe
 from peerd.node.config import load_config
-from peerd.node.startup import Site, open_peer
+from peerd.node.site import Site
+from peerd.node.startup import open_peer
 from tests.support import problems
 
 QUADRATIC = {"model": "quadratic"}
@@ -35,7 +36,7 @@ async def peers(site):
 async def test_it_is_named_once_by_a_brief_run_and_learns_why(
     site, peers, keyed, monkeypatch, caplog
 ):
-    assert 2 * sockets._KNOCK_MS < 1000 * sockets._NOTICE_S
+    assert 2 * sockets._REDIAL_MS < 1000 * sockets._NOTICE_S
     monkeypatch.setattr(sockets, "_NOTICE_S", 1.5)  # a busy machine is not what is tested
     keys = {i: {"public_key": create_key(site.folder / f"keys/peer-{i}.key")} for i in (1, 2, 3)}
     each = keys if keyed else None
@@ -60,7 +61,7 @@ async def test_check_tells_it_and_many_strangers_are_not_all_kept(site, peers):
     for stranger in range(3, 6 + limits.MAX_STRANGERS):
         verdict = await probe(stranger, 1, address, Channel(stranger % 2), None, 60)
         assert verdict.startswith(f"failed: its peers.toml does not list peer {stranger};")
-    *named, rest = member.network.warnings
+    *named, rest = member.network.rejects.warnings
     assert len(set(named)) == limits.MAX_STRANGERS and rest.startswith("yet more")
     assert await probe(2, 7, address, Channel.RELIABLE, None, 60) == "failed: peer 1 listens there"
-    assert not member.network.dropped
+    assert not member.network.rejects.dropped

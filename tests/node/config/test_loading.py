@@ -2,7 +2,8 @@ import pytest
 
 from peerd import InputError
 from peerd.core.log import get_logger
-from peerd.node.config import Address, load_config
+from peerd.network.address import Address
+from peerd.node.config import load_config
 from peerd.node.graph import build_graph
 
 PEERS = "".join(f'[[peer]]\nid = {i}\naddress = "127.0.0.1:71{i}0"\n' for i in (1, 2, 3, 4))

@@ -8,7 +8,7 @@ from peerd.core.errors import InputError
 from peerd.core.log import get_logger
 from peerd.node.config import parse_config
 from peerd.node.graph import build_graph
-from peerd.node.startup import Site, load_access
+from peerd.node.site import Site, load_access
 
 ROLES = {"s": {}, "o": {"address": None}, "r": {"relay": True}, "d": {"relay": True, "data": "x"}}
 

@@ -1,0 +1,151 @@
+"""A site's rows under the agreed terms: their objective, and the model that a solution means."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from peerd.core.vectors import Vector, from_bytes, from_triangle
+from peerd.models.coefficient_table import Curve, Statistics
+from peerd.models.families import FAMILIES, Family
+from peerd.models.families.log_link import ratios
+from peerd.models.fitting.design import Design
+from peerd.models.fitting.linear import Linear
+from peerd.models.fitting.rows import SiteRows
+from peerd.models.fitting.terms import Terms, unpack
+from peerd.models.inference.collinearity import Collinearity
+from peerd.models.inference.findings import Findings, Inference
+from peerd.models.model import Model
+from peerd.models.prediction import Extras
+from peerd.models.problem import ProblemConfig
+from peerd.solver.auto_method import Profile
+from peerd.solver.objective import check_dimension
+from peerd.solver.run import Progress
+
+# Up to here, Hessians are too small for a method that sends none to mind two of them.
+_ALWAYS_CHECKED = 300
+_FARTHEST_ORIGIN = 600.0  # exp overflows at 709, and rows lie on either side of their mean
+_AT_THE_MEANS = (
+    "a row with every column at 0 is too far from the data to measure hazards against, so "
+    "predictions and the baseline hazard are relative to a row with the pooled means"
+)
+_UNCHECKED = (
+    "there is no penalty, and a model of this size is checked for separation and collinear "
+    'columns only under method = "newton" or with `standard_errors`'
+)
+
+
+@dataclass
+class Regression:
+    problem: ProblemConfig
+    terms: Terms
+    rows: SiteRows
+    least: int  # as in `Response`
+
+    @property
+    def _family(self) -> Family:
+        return FAMILIES[self.problem.model]
+
+    @functools.cached_property
+    def objective(self) -> Linear:
+        """It centres the rows in place."""
+        problem, terms, rows, scaling = self.problem, self.terms, self.rows, self.terms.scaling()
+        kinds = {"every_class": bool(problem.l1), "repeats": problem.weight_kind == "frequency"}
+        loss = self._family.loss(
+            rows.response(scaling.baseline, terms.gain, least=self.least, **kinds)
+        )
+        share = float(rows.moments.present[-1]) * terms.gain / scaling.rows
+        objective = Linear(
+            Design(rows.matrix, scaling), loss, scaling, share, terms.has_rare_column()
+        )
+        check_dimension(objective.dimension * problem.copies)
+        return objective
+
+    def profile(self, sites: int) -> Profile:
+        problem, terms = self.problem, self.terms
+        return Profile(
+            self.objective.dimension,
+            rows=terms.observations / sites,
+            entries=(terms.entries or terms.rows * terms.schema.width) / sites,
+            outputs=self.objective.loss.outputs,
+            is_penalised=problem.is_penalised,
+            needs_hessian=problem.needs_errors,
+            copies=problem.copies,
+        )
+
+    def needs_collinearity(self, method: str) -> bool:
+        is_cheap = method == "newton" or self.objective.dimension <= _ALWAYS_CHECKED
+        return not self.problem.is_penalised and (is_cheap or self.problem.needs_errors)
+
+    def inference(
+        self, progress: Progress, found: Collinearity | None, *, is_optimum: bool, by_site: bool
+    ) -> Inference:
+        problem, terms, search = self.problem, self.terms, progress.search
+        l1, l2 = problem.penalties(terms.rows, (search and search.chosen) or 0.0)
+        curve = None
+        if search is not None and problem.searched is not None:
+            curve = Curve(problem.searched, problem.folds, search.penalties, search.deviances)
+        warnings = [] if problem.is_penalised or found else [_UNCHECKED]
+        warnings += curve.doubts() if curve else []
+        warnings += [_AT_THE_MEANS] if self._origin(progress.x) else []
+        known = Statistics(
+            rows=terms.observations,
+            weight_kind=problem.weight_kind,
+            l1=l1,
+            l2=l2,
+            curve=curve,
+            standard_errors=problem.errors,
+            strata=("site",) * by_site + problem.strata if "strata" in self._family.takes else None,
+            held=terms.held,
+            warnings=warnings,
+        )
+        scatter = math.nan if terms.moments is None else float(unpack(terms.moments).scatter[-1])
+        found = found if is_optimum else None
+        names = Extras(problem.roles, terms.sites).feature_names(terms.schema) if found else []
+        return Inference(self._family, self.objective, progress.x, names, scatter, known, found)
+
+    def model(self, x: Vector, findings: Findings | None) -> Model:
+        terms, family, scaling = self.terms, self._family, self.terms.scaling()
+        coef, intercept = scaling.coefficients(
+            x, family, classes := len(terms.schema.classes or ())
+        )
+        shape, packed = family.shape(classes), findings.covariance if findings else None
+        intercept = intercept if family.has_intercept else np.array([self._origin(x)])
+        return Model(
+            np.concatenate([coef.reshape(-1), intercept]),
+            self.problem.model,
+            coef.reshape(*shape, -1).copy(),
+            intercept.reshape(shape),
+            terms.schema,
+            scaling.mean.copy(),
+            self.problem,
+            None if packed is None else from_triangle(from_bytes(packed)),
+            findings.statistics if findings else None,
+            Extras(self.problem.roles, terms.sites),
+        )
+
+    def baseline(self, x: Vector) -> dict[str, NDArray[Any]] | None:
+        """The columns of this site's baseline hazard, if the model has one."""
+        if self._family.has_intercept:
+            return None
+        objective = self.objective
+        if (hazard := objective.loss.hazard(objective.design.scores(x))) is None:
+            return None
+        strata, times, logs = hazard
+        at_zero = objective.scaling.coefficients(x, self._family, 0)[1] - self._origin(x)
+        return {
+            "stratum": np.array(self.rows.stratum_names)[strata],
+            "time": times,
+            "cumulative_hazard": ratios(logs + at_zero),
+            "survival_at_means": np.exp(-ratios(logs)),
+        }
+
+    def _origin(self, x: Vector) -> float:
+        """What a model with no intercept adds to its scores, so that their exponentials exist."""
+        if self._family.has_intercept:
+            return 0.0
+        at_zero = float(self.terms.scaling().coefficients(x, self._family, 0)[1][0])
+        return at_zero if abs(at_zero) > _FARTHEST_ORIGIN else 0.0

@@ -13,7 +13,7 @@ from rich.text import Text
 from peerd.core.text import printable
 from peerd.models.model import Model
 from peerd.node.progress import human_bytes
-from peerd.study.usage import Usage
+from peerd.tables.gaps import Usage
 from peerd.tables.notices import in_full
 
 _PLAIN_LINE_S = 2.0

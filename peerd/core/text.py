@@ -1,7 +1,9 @@
-"""Users' text on its way in from a small file, and out to a terminal."""
+"""Users' text: in from a small file, out to a terminal, and what a misspelt word may have meant."""
 
 import codecs
+import difflib
 import unicodedata
+from collections.abc import Iterable
 
 from peerd.core.errors import InputError
 
@@ -50,3 +52,10 @@ def printable(text: str) -> str:
     return "".join(
         repr(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") else c for c in text
     )
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    choices = list(choices)
+    if near := difflib.get_close_matches(word.strip().lower(), choices, 1):
+        return f"did you mean {near[0]!r}?"
+    return "the choices are " + ", ".join(choices)

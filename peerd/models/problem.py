@@ -6,12 +6,12 @@ import msgspec
 from msgspec import Meta
 
 from peerd.core.errors import InputError
-from peerd.core.suggest import suggestion
+from peerd.core.text import suggestion
 from peerd.models import quadratic
 from peerd.models.families import FAMILIES, WeightKind
 from peerd.solver.settings import NotNegative, SolverConfig
 from peerd.tables import FileOptions, TableOptions
-from peerd.tables.declared import Label
+from peerd.tables.description import Label
 from peerd.tables.readers.labels import column_key
 from peerd.tables.roles import Roles
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from peerd.core.errors import InputError
 from peerd.core.log import Logger
 from peerd.core.plugins import load_factory
-from peerd.core.suggest import suggestion
+from peerd.core.text import suggestion
 from peerd.network.topology import TOPOLOGIES, Graph
 from peerd.node.config import Config
 from peerd.solver.user_objective import blaming

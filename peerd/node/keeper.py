@@ -11,9 +11,9 @@ import msgspec
 
 from peerd.core.errors import InputError, PeerdError
 from peerd.models.fitting.terms import Terms
+from peerd.node.checkpoint import Checkpoint, Origin, Snapshot
 from peerd.node.equipment import Equipment
 from peerd.node.ledger import Ledger
-from peerd.node.state import Checkpoint, Origin, Snapshot
 from peerd.solver.run import Progress
 
 

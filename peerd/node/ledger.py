@@ -5,7 +5,7 @@ from collections import Counter
 from typing import Literal, NamedTuple
 
 from peerd.network.links import Channel
-from peerd.node.state import Account
+from peerd.node.checkpoint import Account
 from peerd.solver.run import Run
 
 Phase = Literal["load", "wait", "solve", "done"]

@@ -5,7 +5,7 @@ import msgspec
 from peerd.core.errors import InputError, disagreement
 from peerd.network.collectives.group import Group
 from peerd.network.transport.keyring import Keyring
-from peerd.node.state import Checkpoint, Origin, Snapshot
+from peerd.node.checkpoint import Checkpoint, Origin, Snapshot
 from peerd.study.introduction import Introduction, introduce
 
 

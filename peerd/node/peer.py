@@ -16,13 +16,13 @@ from peerd.models.fitting.terms import Terms
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
 from peerd.network.membership.confirmation import NO_PROBLEM
+from peerd.node.checkpoint import Checkpoint, Snapshot
 from peerd.node.equipment import Equipment
 from peerd.node.keeper import Keeper
 from peerd.node.ledger import Ledger
 from peerd.node.meeting import Meeting
 from peerd.node.reporting import Reporter
 from peerd.node.result import Result
-from peerd.node.state import Checkpoint, Snapshot
 from peerd.solver.minimise import Host
 from peerd.solver.run import Run
 from peerd.study.analyses import ANALYSES, ONE_OFF

@@ -7,11 +7,11 @@ from typing import Any
 import msgspec
 
 from peerd.core.errors import NumericalError
+from peerd.node.checkpoint import Snapshot
 from peerd.node.equipment import Equipment
 from peerd.node.keeper import Keeper
 from peerd.node.ledger import Ledger
 from peerd.node.result import Result
-from peerd.node.state import Snapshot
 from peerd.solver.run import Round
 from peerd.tables.readers.labels import listing
 

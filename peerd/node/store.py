@@ -13,9 +13,8 @@ import msgspec
 from peerd.core.files import replacing, writing
 from peerd.core.log import Logger
 from peerd.models.model import write_model
-from peerd.node.checkpoint import DamagedError, read_checkpoint, write_checkpoint
+from peerd.node.checkpoint import Checkpoint, DamagedError, read_checkpoint, write_checkpoint
 from peerd.node.result import Result, as_json
-from peerd.node.state import Checkpoint
 from peerd.tables.csv_output import columns_as_csv
 
 

@@ -14,7 +14,7 @@ from peerd.core.errors import InputError
 from peerd.core.vectors import Vector
 from peerd.models.model import Model
 from peerd.node.result import FORMAT
-from peerd.study.usage import Usage
+from peerd.tables.gaps import Usage
 from peerd.tables.notices import Pooled
 
 T = TypeVar("T")

@@ -1,9 +1,16 @@
-"""`method = "auto"`. It reads only what all peers know alike, so they all choose the same."""
+"""Which method suits a problem's size, and whether this machine has the memory for it.
+
+`method = "auto"` reads only what all peers know alike, so they all choose the same.
+"""
 
 import asyncio
+import os
 from collections.abc import Awaitable, Callable
+from pathlib import Path
 from typing import NamedTuple
 
+from peerd.core import limits
+from peerd.core.errors import InputError
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
 from peerd.solver.settings import SolverConfig
@@ -16,6 +23,7 @@ _BYTE_S = 8 / 10e6
 _PRODUCT_S, _ENTRY_S, _SPARSE_ENTRY_S, _CUBE_S = 5e-11, 1e-9, 3e-9, 6e-10
 # Outside these, the links are not timed: Newton can lose half a second at most, or cannot win.
 _NEAREST_S, _FARTHEST_S = 0.005, 1.0
+_HESSIANS_HELD = 16  # at the peak, with LAPACK's work space and the messages
 
 
 class Profile(NamedTuple):
@@ -91,3 +99,29 @@ def break_even_s(profile: Profile) -> float:
     hessian_s = products * _PRODUCT_S + size**3 * _CUBE_S + 0.4 * size**2 * _BYTE_S
     spared = _LBFGS_ROUNDS - _NEWTON_ROUNDS
     return profile.copies * (_NEWTON_ROUNDS * hessian_s / spared - gradient_s)
+
+
+def check_memory(profile: Profile) -> None:
+    dimension, copies, for_errors = profile.dimension, profile.copies, profile.needs_hessian
+    needed, room = _HESSIANS_HELD * 8 * copies * dimension**2, _memory_bytes()
+    if needed <= room and 8 * copies * dimension * (dimension + 8) < limits.MAX_MESSAGE_BYTES:
+        return
+    advice = "leave out `standard_errors`" if for_errors else 'set method = "lbfgs"'
+    limit = f"this machine's {room / 1e9:,.1f} GB" if needed > room else "a message"
+    raise InputError(
+        f"the Hessian of {dimension:,} weights takes about {needed / 1e9:,.1f} GB of memory to "
+        f"work with, and does not fit in {limit}. Use fewer columns or levels, or {advice}"
+    )
+
+
+def _memory_bytes() -> int:
+    import resource  # which only Unix has
+
+    found = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    found.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's
+        try:
+            found.append(int(Path("/sys/fs/cgroup", name).read_text()))
+        except (OSError, ValueError):
+            continue
+    return min(size for size in found if size > 0)

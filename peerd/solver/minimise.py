@@ -12,9 +12,8 @@ from peerd.core.log import Logger, get_logger
 from peerd.core.vectors import from_bytes
 from peerd.core.worker import Compute, on_the_loop
 from peerd.network.collectives.group import Group
-from peerd.solver.auto_method import Profile, choose_method, time_a_sum
+from peerd.solver.auto_method import Profile, check_memory, choose_method, time_a_sum
 from peerd.solver.loop import descend
-from peerd.solver.memory import check_memory
 from peerd.solver.methods import METHODS, Curvature, choose_settings, error_bounds, warnings
 from peerd.solver.objective import Objective
 from peerd.solver.run import Ending, Progress, Round, Run, Settings

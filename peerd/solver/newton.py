@@ -22,9 +22,8 @@ from peerd.solver.moves import Action, Mover, Sums, digest
 from peerd.solver.newton_convergence import NewtonConvergence, Reading
 from peerd.solver.run import Local, Run
 from peerd.solver.steps import Trial
-from peerd.solver.steps.bracket import Bracket
 from peerd.solver.steps.lasso import steepest
-from peerd.solver.steps.line_search import falls_enough
+from peerd.solver.steps.line_search import Bracket, falls_enough
 from peerd.solver.whitening import Whitening
 
 _ROTATION_SEED = b"peerd"

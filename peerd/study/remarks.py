@@ -10,8 +10,8 @@ from peerd.network.collectives.equality import Comparison
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
 from peerd.study.table_source import TableSource
-from peerd.study.usage import Usage
 from peerd.tables import Schema
+from peerd.tables.gaps import Usage
 from peerd.tables.notices import Pooled, Remark
 from peerd.tables.readers.labels import column_key
 

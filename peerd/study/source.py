@@ -16,8 +16,8 @@ from peerd.models.inference.findings import Findings
 from peerd.models.model import Model
 from peerd.solver.objective import Nothing, Objective
 from peerd.study.guards import Guards
-from peerd.study.usage import Usage
 from peerd.tables import Description
+from peerd.tables.gaps import Usage
 from peerd.tables.notices import Notice
 
 Outputs = tuple[Model, dict[str, NDArray[Any]] | None]  # and this site's baseline hazard

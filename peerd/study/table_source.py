@@ -19,10 +19,10 @@ from peerd.study.row_digest import content_digest
 from peerd.study.row_sets import RowSets
 from peerd.study.site_comparison import review
 from peerd.study.source import Outputs, Source
-from peerd.study.usage import Usage
 from peerd.tables import Description, Schema, Shard, settle
-from peerd.tables.declared import with_declared
+from peerd.tables.description import with_declared
 from peerd.tables.gap_codes import gap_codes
+from peerd.tables.gaps import Usage
 from peerd.tables.notices import Notice
 from peerd.tables.readers.labels import quote
 

@@ -1,7 +1,7 @@
 """What a peer tells the others about its table, and how these accounts become one schema."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import msgspec
 
@@ -16,12 +16,15 @@ from peerd.tables.readers.labels import (
     is_number,
     listing,
     meaning,
+    positions,
     quote,
+    twins,
 )
 from peerd.tables.readers.options import setting
-from peerd.tables.schema import REVISION, Column, Schema
+from peerd.tables.schema import MISSING_LEVEL, REVISION, Column, Schema
 
 _BINARY = ({"0", "1"}, {"-1", "1"}, {"false", "true"}, {"no", "yes"}, {"n", "y"})
+Label = str | bool | int | float
 
 
 class Extent(msgspec.Struct, frozen=True, order=True):
@@ -181,3 +184,35 @@ def settle(description: Description) -> Schema:
         raise InputError(f"the data has {width:,} columns; peerd takes 1 to {MAX_DIMENSION:,}")
     classes = _settle_classes(description.classes) if description.classes else None
     return Schema(width=width, columns=columns, classes=classes, index_base=base, revision=REVISION)
+
+
+def with_declared(
+    description: Description,
+    levels: Mapping[str, Sequence[Label]],
+    classes: Sequence[Label],
+    *,
+    fills: bool,
+) -> Description:
+    """With the labels of peers.toml for the site's own, so that it need not say which it has."""
+    known, own_classes = dict(description.levels), description.classes
+    for name, declared in levels.items():
+        if (own := known.get(key := column_key(name))) is not None:
+            known[key] = _stand_in(own, [*declared, *[MISSING_LEVEL] * fills], f"levels.{name}")
+    if classes and own_classes is not None:
+        own_classes = _stand_in(own_classes, classes, "classes")
+    return msgspec.structs.replace(description, levels=known, classes=own_classes)
+
+
+def _stand_in(own: Labels, declared: Sequence[Label], key: str) -> Labels:
+    texts = sorted(set(map(str, declared)))
+    if (found := positions(own.values, texts)).min(initial=0) < 0:
+        problem = f"that problem.{key} does not list"
+        raise InputError(
+            f"the data has the value {quote(own.values[int(found.argmin())])}, one {problem}. "
+            "Add it there at every site, or correct the data",
+            shared=f"the data has a value {problem}",
+        )
+    is_text = all(isinstance(label, str) and label == meaning(label) for label in declared)
+    is_text &= not all(map(is_number, texts))  # flags have only text to give
+    kept = tuple(sorted(itertools.chain(*twins(texts).values())))
+    return Labels(tuple(texts), True, kept, "text" if is_text and key == "classes" else None)

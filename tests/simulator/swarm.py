@@ -19,12 +19,12 @@ from peerd.network.codecs import Rotation
 from peerd.network.membership.network import Network
 from peerd.network.transport.keyring import Keyring
 from peerd.network.transport.keys import Keys
+from peerd.node.checkpoint import Checkpoint
 from peerd.node.config import parse_config
 from peerd.node.equipment import Equipment
 from peerd.node.graph import build_graph
 from peerd.node.inputs import build_source
 from peerd.node.peer import Peer
-from peerd.node.state import Checkpoint
 from peerd.node.store import Store
 from peerd.solver import whitening
 from peerd.solver.run import Local

@@ -15,8 +15,8 @@ from peerd.network.codecs.fixed_point import add_digits, digits_size, from_digit
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.masks import Masks
 from peerd.network.collectives.notes import MaskedParcel, Notes
+from peerd.node.checkpoint import Origin
 from peerd.node.meeting import Hello
-from peerd.node.state import Origin
 from peerd.solver.shape import Shape
 from peerd.study import table_source as table
 from peerd.study.introduction import Introduction

@@ -1,16 +1,15 @@
 """Agreeing on the coordinates of a table's fit, from the pooled moments of its columns."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import msgspec
 import numpy as np
 
 from peerd.core.errors import InputError
-from peerd.core.vectors import to_bytes
+from peerd.core.vectors import Vector, to_bytes
 from peerd.models.families import FAMILIES
 from peerd.models.fitting.moments import Moments
-from peerd.models.fitting.reference import reference_columns
 from peerd.models.fitting.rows import SiteRows
 from peerd.models.fitting.scaling import choose_scaling
 from peerd.models.fitting.terms import Packed, Terms, pack, unpack
@@ -19,6 +18,8 @@ from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
 from peerd.network.collectives.slices import fold_slices
 from peerd.tables import Schema
+from peerd.tables.readers.labels import canonical, column_key, listing, positions, quote
+from peerd.tables.schema import MISSING_LEVEL
 
 # A column's moments are as large as 40 codes, but slices pay only when a tree takes many packets.
 _CODES_A_COLUMN = 8
@@ -132,3 +133,27 @@ async def _pool_masked(own: SiteRows, group: Group, has_gaps: bool) -> tuple[Mom
         if not (np.isfinite(about) & (about >= _CANCELLED * squares)).all():
             _, about = await group.pool_each([], scatter + present * (mean - centre) ** 2)
     return Moments(counts, centre, about), [*totals, *profile.tolist()]
+
+
+def reference_columns(schema: Schema, reference: Mapping[str, object], shares: Vector) -> list[int]:
+    """The levels that an unpenalised fit holds at 0. The features have these `shares` of rows."""
+    wanted = {column_key(name): level for name, level in reference.items()}
+    held, start = [], 0
+    for column in schema.columns or ():
+        if (levels := column.levels) is not None:
+            is_real = (shares[start : start + len(levels)] > 0) & np.not_equal(
+                levels, MISSING_LEVEL
+            )
+            index = int(np.argmax(is_real))
+            if (level := wanted.pop(column_key(column.name), None)) is not None:
+                as_written, by_value = positions([str(level), canonical(level)], levels).tolist()
+                if (index := as_written if as_written >= 0 else by_value) < 0:
+                    raise InputError(
+                        f"problem.reference: no site has the level {quote(str(level))} in "
+                        f"{quote(column.name)}; its levels are {listing(levels)}"
+                    )
+            held.append(start + index)
+        start += 1 if levels is None else len(levels)
+    if wanted:
+        raise InputError(f"problem.reference: {listing(list(wanted))} is no categorical feature")
+    return held

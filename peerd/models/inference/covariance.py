@@ -9,8 +9,11 @@ still move each one's score by about 1.
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from peerd.core.vectors import Vector
+from peerd.models.families import Family
+from peerd.models.fitting.scaling import Scaling
 
 
 @dataclass(frozen=True)
@@ -45,3 +48,51 @@ class Precision:
         if isinstance(scatter, np.ndarray):
             return np.asarray(factor @ (self.bread.T @ scatter @ self.bread) @ factor.T / rows)
         return np.asarray(factor @ factor.T * (scatter / rows))
+
+
+class TermMap:
+    """To the table's terms: for each contrast, any intercept and then the `shown` columns."""
+
+    def __init__(
+        self, family: Family, scaling: Scaling, outputs: int, shown: NDArray[np.intp]
+    ) -> None:
+        self._contrasts = family.contrast(family.expand(np.eye(outputs), outputs + 1))
+        self._scaling, self._shown, self._first = scaling, shown, int(not family.has_intercept)
+
+    @property
+    def constant(self) -> NDArray[np.bool_]:
+        return np.tile(
+            np.append(False, self._scaling.multiplier[self._shown] == 0)[self._first :], self._count
+        )
+
+    @property
+    def _count(self) -> int:
+        return len(self._contrasts)
+
+    def apply(self, directions: Vector) -> Vector:
+        """How far each term moves along each column of `directions`."""
+        moves = self._by_column(directions) * self._scaling.multiplier[:, None]
+        intercept = moves[:, -1] - self._scaling.mean @ moves[:, :-1]
+        return self._stack(intercept, moves)
+
+    def touched(self, directions: Vector, tolerance: float) -> NDArray[np.bool_]:
+        """The terms that change along some of these directions, by more than their rounding."""
+        moves = self._by_column(np.linalg.qr(directions)[0])
+        lengths = np.linalg.norm(moves, axis=2, keepdims=True)
+        moves *= (lengths > tolerance) * self._scaling.multiplier[:, None]
+        mean = self._scaling.mean
+        intercept = np.linalg.norm(moves[:, -1] - mean @ moves[:, :-1], axis=1, keepdims=True)
+        parts = np.append(np.abs(mean), 1.0) @ np.linalg.norm(moves, axis=2, keepdims=True)
+        return self._stack(intercept > 10 * tolerance * parts, lengths > tolerance)[:, 0] > 0
+
+    def _by_column(self, directions: Vector) -> Vector:
+        """Contrasts × all columns and the intercept × directions."""
+        outputs, count = self._contrasts.shape[1], directions.shape[1]
+        moves = np.zeros((self._count, self._scaling.multiplier.size, count))
+        by_output = directions.reshape(outputs, self._scaling.penalty.size, count)
+        moves[:, self._scaling.active] = np.tensordot(self._contrasts, by_output, 1)
+        return moves
+
+    def _stack(self, intercept: NDArray[np.generic], columns: NDArray[np.generic]) -> Vector:
+        stacked = np.concatenate([intercept[:, None], columns[:, self._shown]], axis=1)
+        return np.asarray(np.concatenate(list(stacked[:, self._first :])), np.float64)

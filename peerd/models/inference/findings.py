@@ -15,8 +15,7 @@ from peerd.models.families import Family, Totals
 from peerd.models.families.family import Measures
 from peerd.models.fitting.linear import Linear
 from peerd.models.inference.collinearity import Collinearity
-from peerd.models.inference.covariance import Precision
-from peerd.models.inference.term_map import TermMap
+from peerd.models.inference.covariance import Precision, TermMap
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
 from peerd.solver.minimise import UNSETTLED

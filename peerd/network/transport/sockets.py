@@ -19,7 +19,7 @@ import zmq
 from peerd.core.errors import InputError
 from peerd.network.address import Address
 from peerd.network.links import Channel, Listener, Trouble
-from peerd.network.transport import admission, echo, handshake
+from peerd.network.transport import echo, handshake
 from peerd.network.transport.dialled import Dialled
 from peerd.network.transport.keys import Keys
 from peerd.network.transport.listening import Listening
@@ -77,7 +77,7 @@ class SocketLinks:
             with naming_shortage():
                 if me in addresses:
                     if keys is not None:  # first: a CURVE socket without it admits every key
-                        admission.admit_only(self._reactor, keys, self._on_stranger)
+                        handshake.admit_only(self._reactor, keys, self._on_stranger)
                     local = bind or addresses[me]
                     self._ports = Listening(self._reactor, me, local, self._neighbours, keys)
         except BaseException:

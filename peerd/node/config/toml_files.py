@@ -14,8 +14,7 @@ import msgspec
 from msgspec import inspect
 
 from peerd.core.errors import InputError
-from peerd.core.suggest import suggestion
-from peerd.core.text import decode_text
+from peerd.core.text import decode_text, suggestion
 from peerd.models.problem import check_fit
 from peerd.network.address import Address
 from peerd.node.config.sections import Config, Document

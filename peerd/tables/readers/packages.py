@@ -1,5 +1,6 @@
 """The files of SPSS, Stata and SAS, through ReadStat."""
 
+import mmap
 import re
 from collections.abc import Iterator, Sequence
 from itertools import chain
@@ -16,7 +17,6 @@ from peerd.tables.readers.cells import CellReader, numeric_columns, used_columns
 from peerd.tables.readers.labels import column_key, listing, quote, tidy
 from peerd.tables.readers.options import FileOptions, setting
 from peerd.tables.readers.time_formats import as_times
-from peerd.tables.readers.transport_members import members
 from peerd.tables.readers.unstated_encoding import decode, is_unstated
 from peerd.tables.readers.value_labels import Codebook
 
@@ -26,6 +26,13 @@ _KINDS = {
     "sas7bdat": "a SAS file",
     "xpt": "a SAS transport file",
 }
+_CARD = 80
+# Two cards in a row, which no data holds by chance. Files that were joined repeat the library's.
+_HEADERS = re.compile(
+    rb"HEADER RECORD\*{7}(?:LIB(?:RARY|V8  ) HEADER RECORD!{7}"
+    rb"|MEMB(?:ER|V8)  HEADER.{46}HEADER RECORD\*{7}DSC(RPTR|PTV8).{53}.{8}(.{32}))",
+    re.DOTALL,
+)
 
 
 class PackageSource(Source):
@@ -146,3 +153,15 @@ class PackageSource(Source):
         if times is not None:
             return times
         return pa.array(values.astype(np.float32) if found["storage"] == "float" else values)
+
+
+def members(path: Path) -> list[tuple[str, tuple[int, int]]]:
+    """An .xpt's data sets and their bytes. ReadStat would read later ones as rows of the first."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as raw:
+        found = [(m.start(), m[1], m[2]) for m in _HEADERS.finditer(raw) if not m.start() % _CARD]
+        ends = [start for start, _, _ in found] + [len(raw)]
+    return [
+        (name[: 8 if version == b"RPTR" else 32].decode("latin-1").strip(), (start, end))
+        for (start, version, name), end in zip(found, ends[1:], strict=True)
+        if version
+    ]

@@ -3,12 +3,13 @@
 import asyncio
 import concurrent.futures
 import contextlib
+import functools
 import os
 import threading
 from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from peerd.core.errors import InputError
 from peerd.core.log import get_logger
@@ -25,6 +26,7 @@ from peerd.solver.settings import SolverConfig
 from peerd.study.policy import PrivacyConfig
 from peerd.tables.notices import in_full
 
+P = ParamSpec("P")
 T = TypeVar("T")
 PathLike = str | os.PathLike[str]
 
@@ -50,53 +52,24 @@ async def run_peer_async(
     `out`, nothing is written. A failure raises `PeerdError`; a run that ends short of its
     tolerance returns, and says so in `status`. Cancelling saves the checkpoint.
     """
-    site = Site(
-        out=_path(out),
-        data=data,
-        key=_path(key),
-        bind=bind,
-        proxy=proxy,
-        proxy_password_file=_path(proxy_password_file),
-        http=http,
-        fresh=fresh,
-        on_round=on_round,
+    site = Site(data=data, bind=bind, proxy=proxy, http=http, fresh=fresh, on_round=on_round)
+    site = replace(
+        site, out=_path(out), key=_path(key), proxy_password_file=_path(proxy_password_file)
     )
     with open_peer(load_config(Path(peers), _path(policy)), peer_id, site) as peer:
         return await peer.run()
 
 
-def run_peer(
-    peers: PathLike,
-    peer_id: int,
-    *,
-    data: Any = None,
-    out: PathLike | None = None,
-    key: PathLike | None = None,
-    bind: str | None = None,
-    proxy: str | None = None,
-    proxy_password_file: PathLike | None = None,
-    policy: PathLike | None = None,
-    http: str | None = None,
-    fresh: bool = False,
-    on_round: Callable[[Round], object] | None = None,
-) -> Result:
-    """`run_peer_async` for blocking code."""
-    return _block_on(
-        run_peer_async(
-            peers,
-            peer_id,
-            data=data,
-            out=out,
-            key=key,
-            bind=bind,
-            proxy=proxy,
-            proxy_password_file=proxy_password_file,
-            policy=policy,
-            http=http,
-            fresh=fresh,
-            on_round=on_round,
-        )
-    )
+def _blocking(function: Callable[P, Coroutine[Any, Any, T]]) -> Callable[P, T]:
+    @functools.wraps(function, assigned=("__module__", "__doc__", "__annotations__"))
+    def run_peer(*args: P.args, **kwargs: P.kwargs) -> T:
+        return _block_on(function(*args, **kwargs))
+
+    run_peer.__qualname__ = run_peer.__name__  # by which it is found again
+    return run_peer
+
+
+run_peer = _blocking(run_peer_async)
 
 
 def run_swarm(

@@ -50,10 +50,7 @@ def main(args: argparse.Namespace) -> int:
     if source.description is not None and source.description.classes is not None:
         _say([f"  classes here: {listing(source.description.classes.values)}"])
     _say(f"  warning: {warning}" for warning in source.warnings)
-    site = Site(
-        key=args.key, bind=args.bind, proxy=args.proxy, proxy_password_file=args.proxy_password_file
-    )
-    access = load_access(config, args.id, site)
+    access = load_access(config, args.id, Site.of(args))
     print("key: ok" if access.keys else "key: none, so nothing is encrypted")
     if access.proxy is not None:
         print(f"proxy: {access.proxy}")

@@ -70,7 +70,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--log-format", choices=("text", "json"), default="text")
     add("--version", action=_Version, nargs=0, help="show the version and exit")
     # How `peerd swarm` talks to its peers; not for users.
-    add("--launched", action="store_true", help=argparse.SUPPRESS)
+    add("--launched", action="store_true", dest="in_swarm", help=argparse.SUPPRESS)
     add("--split", type=int, nargs="*", help=argparse.SUPPRESS)
     add("--local-ports", help=argparse.SUPPRESS)
 
@@ -95,21 +95,9 @@ def main(args: argparse.Namespace) -> int:
 
 
 async def _serve(config: Config, args: argparse.Namespace, log: Logger) -> int:
-    site = Site(
-        out=args.out,
-        data=args.data,
-        key=args.key,
-        bind=args.bind,
-        proxy=args.proxy,
-        proxy_password_file=args.proxy_password_file,
-        http=args.http,
-        fresh=args.fresh,
-        split=args.split,
-        in_swarm=args.launched,
-    )
-    with open_peer(config, args.id, site) as peer:
+    with open_peer(config, args.id, Site.of(args)) as peer:
         life = asyncio.create_task(peer.run())
-        _stop_on_signals(life, peer, launched=args.launched)
+        _stop_on_signals(life, peer, launched=args.in_swarm)
         address = config.addresses.get(args.id)
         log.info(f"listening as {address}" if address else "dialling out, with no port open")
         display = asyncio.create_task(_show_progress(peer, args, log))
@@ -123,7 +111,7 @@ async def _serve(config: Config, args: argparse.Namespace, log: Logger) -> int:
     result = life.result()
     message = f"{result.message}; the model is {args.out / f'peer-{args.id}' / 'model.npz'}"
     (log.error if result.exit_code else log.info)(message, status=result.status)
-    if result.model is not None and args.log_format == "text" and not args.launched:
+    if result.model is not None and args.log_format == "text" and not args.in_swarm:
         _show_table(result.model)
     return result.exit_code
 
@@ -176,7 +164,7 @@ async def _show_progress(peer: Peer, args: argparse.Namespace, log: Logger) -> N
                 spinner.update(Text(f"peer {status.peer}: {status.line()}"))
 
         first_s, then_s = (
-            (_LIVE_S, _LIVE_S) if is_live or args.launched else (_FIRST_LINE_S, _LINE_S)
+            (_LIVE_S, _LIVE_S) if is_live or args.in_swarm else (_FIRST_LINE_S, _LINE_S)
         )
         await asyncio.sleep(first_s)
         while True:

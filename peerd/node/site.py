@@ -32,6 +32,10 @@ class Site:
     in_swarm: bool = False  # whoever started the swarm holds `out`
     on_round: Callable[[Round], object] | None = None
 
+    @classmethod
+    def of(cls, flags: object) -> "Site":
+        return cls(**{name: getattr(flags, name) for name in vars(cls()) if hasattr(flags, name)})
+
 
 def http_address(text: str, key: str) -> Address:
     """A bare port is on loopback."""

@@ -97,9 +97,8 @@ class _Comparer:
                 )
             is_number, names = np.ones(own.mean.size, bool), {}
             is_number[width] = self.schema.classes is None
-            signs, start = list(self._classes()), 0
-            for column in self.schema.columns or ():
-                span = slice(start, start := start + len(column.levels or "1"))
+            signs = list(self._classes())
+            for column, span in self.schema.spans():
                 names[span.start] = column.name
                 if column.levels is not None:
                     is_number[span] = False

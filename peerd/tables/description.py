@@ -179,7 +179,7 @@ def settle(description: Description) -> Schema:
     else:
         levels = {key: tuple(labels.settled()) for key, labels in description.levels.items()}
         columns = tuple(Column(name, levels.get(column_key(name))) for name in description.names)
-        width = sum(1 if column.levels is None else len(column.levels) for column in columns)
+        width = sum(column.width for column in columns)
     if width > MAX_DIMENSION or (not width and columns is None):
         raise InputError(f"the data has {width:,} columns; peerd takes 1 to {MAX_DIMENSION:,}")
     classes = _settle_classes(description.classes) if description.classes else None

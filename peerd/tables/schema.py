@@ -1,6 +1,6 @@
 """The columns and classes that all peers agreed on, and the matrix that follows from them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import msgspec
@@ -25,6 +25,10 @@ class Column(msgspec.Struct, frozen=True, omit_defaults=True):
     name: str
     levels: tuple[str, ...] | None = None
 
+    @property
+    def width(self) -> int:
+        return 1 if self.levels is None else len(self.levels)
+
 
 class Schema(msgspec.Struct, frozen=True, kw_only=True):
     width: int  # after one-hot encoding
@@ -36,13 +40,17 @@ class Schema(msgspec.Struct, frozen=True, kw_only=True):
     def feature_names(self) -> list[str]:
         if self.columns is None:
             return [f"x{index}" for index in range(self.width)]
-        names = []
-        for column in self.columns:
-            if column.levels is None:
-                names.append(column.name)
-            else:
-                names += [f"{column.name}={level}" for level in column.levels]
-        return names
+        return [
+            column.name if level is None else f"{column.name}={level}"
+            for column in self.columns
+            for level in ([None] if column.levels is None else column.levels)
+        ]
+
+    def spans(self) -> Iterator[tuple[Column, slice]]:
+        """Each column that has a name, and its features."""
+        start = 0
+        for column in self.columns or ():
+            yield column, slice(start, start := start + column.width)
 
     def labels(self) -> list[str]:
         return [str(label) for label in self.classes or ()]
@@ -66,11 +74,8 @@ def lay_out(
     The result may be the batch's own matrix. A level that the schema lacks is all zeros.
     """
     assert schema.columns is not None
-    starts, levels, start = {}, {}, 0
-    for column in schema.columns:
-        key = column_key(column.name)
-        starts[key], levels[key] = start, column.levels or ()
-        start += 1 if column.levels is None else len(column.levels)
+    starts = {column_key(column.name): span.start for column, span in schema.spans()}
+    levels = {column_key(column.name): column.levels or () for column in schema.columns}
     places = np.array([starts[column_key(name)] for name in numeric], dtype=np.intp)
     if not categorical and np.array_equal(places, np.arange(schema.width)):
         return batch.numbers

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -60,26 +61,23 @@ async def agree_on_terms(
     if problem.weight_kind == "sampling":  # their scale means nothing, so their mean is made 1
         gain, rows, pooled = count / rows, count, pooled.times(count / rows)
     l1, l2 = problem.penalties(rows)
-    scaling = choose_scaling(
-        family,
-        rows,
-        pooled.mean[:-1],
-        pooled.scatter[:-1],
-        l1=l1,
-        l2=l2,
-        standardize=problem.standardize,
-        baseline=start,
-        held=held,
-        free=len(sites),
-    )
+    columns = pooled.mean[:-1], pooled.scatter[:-1]
+    chosen: dict[str, Any] = {"standardize": problem.standardize, "held": held, "free": len(sites)}
+    scaling = choose_scaling(family, rows, *columns, l1=l1, l2=l2, baseline=start, **chosen)
     if not scaling.penalty.size:
         raise InputError("every column is constant, so there is nothing to fit")
-    terms = Terms.of(
-        schema, scaling, pooled, held, entries, sites, searching=bool(problem.searched)
+    mean, multiplier, penalty = map(to_bytes, (scaling.mean, scaling.multiplier, scaling.penalty))
+    terms = Terms(
+        schema, rows, mean, multiplier, penalty, start, pack(pooled), tuple(held), entries
     )
-    counted = None if problem.weight_kind == "frequency" else count
     return msgspec.structs.replace(
-        terms, gain=gain, count=counted, profile=to_bytes(np.array(profile))
+        terms,
+        sites=tuple(sites),
+        units=to_bytes(scaling.units) if problem.searched and scaling.units is not None else None,
+        lasso=None if scaling.lasso is None else to_bytes(scaling.lasso),
+        gain=gain,
+        count=None if problem.weight_kind == "frequency" else count,
+        profile=to_bytes(np.array(profile)),
     )
 
 
@@ -138,12 +136,10 @@ async def _pool_masked(own: SiteRows, group: Group, has_gaps: bool) -> tuple[Mom
 def reference_columns(schema: Schema, reference: Mapping[str, object], shares: Vector) -> list[int]:
     """The levels that an unpenalised fit holds at 0. The features have these `shares` of rows."""
     wanted = {column_key(name): level for name, level in reference.items()}
-    held, start = [], 0
-    for column in schema.columns or ():
+    held = []
+    for column, span in schema.spans():
         if (levels := column.levels) is not None:
-            is_real = (shares[start : start + len(levels)] > 0) & np.not_equal(
-                levels, MISSING_LEVEL
-            )
+            is_real = (shares[span] > 0) & np.not_equal(levels, MISSING_LEVEL)
             index = int(np.argmax(is_real))
             if (level := wanted.pop(column_key(column.name), None)) is not None:
                 as_written, by_value = positions([str(level), canonical(level)], levels).tolist()
@@ -152,8 +148,7 @@ def reference_columns(schema: Schema, reference: Mapping[str, object], shares: V
                         f"problem.reference: no site has the level {quote(str(level))} in "
                         f"{quote(column.name)}; its levels are {listing(levels)}"
                     )
-            held.append(start + index)
-        start += 1 if levels is None else len(levels)
+            held.append(span.start + index)
     if wanted:
         raise InputError(f"problem.reference: {listing(list(wanted))} is no categorical feature")
     return held

@@ -4,7 +4,7 @@ Pooled moments cannot tell a column that varies within the other sites from one 
 between them, nor which two values they hold. A few counts can.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,10 +60,11 @@ def profile_of(
 ) -> ColumnProfile:
     """`matrix` must not have been centred."""
     rows, entries = len(target), {}
-    features = (
-        list(_spans(schema)) if len(schema.columns or range(schema.width)) <= _MOST_FEATURES else []
-    )
-    for span, levels in features:
+    spans = [(column.levels, span) for column, span in schema.spans()]
+    spans = spans or [
+        (None, slice(at, at + 1)) for at in range(min(schema.width, _MOST_FEATURES + 1))
+    ]
+    for levels, span in spans if len(spans) <= _MOST_FEATURES else ():
         block = matrix[:, span]
         if levels is None:
             values = block if isinstance(block, np.ndarray) else block.toarray()
@@ -80,12 +81,6 @@ def profile_of(
     means = np.array([values.mean() if rows else 0.0 for values in roles.values()])
     scatters = np.array([values.var() * rows if rows else 0.0 for values in roles.values()])
     return ColumnProfile(rows, entries, Moments(np.full(len(roles), float(rows)), means, scatters))
-
-
-def _spans(schema: Schema) -> Iterator[tuple[slice, Sequence[str] | None]]:
-    start = 0
-    for levels in [c.levels for c in schema.columns] if schema.columns else [None] * schema.width:
-        yield slice(start, start := start + len(levels or "1")), levels
 
 
 def _of_numbers(values: Vector) -> Entry:

@@ -1,7 +1,5 @@
 """The record of what the peers agreed on about a table, which checkpoints keep."""
 
-from collections.abc import Sequence
-
 import msgspec
 import numpy as np
 
@@ -44,33 +42,6 @@ class Terms(msgspec.Struct, frozen=True):
     @property
     def observations(self) -> float:
         return self.rows if self.count is None else self.count
-
-    @classmethod
-    def of(
-        cls,
-        schema: Schema,
-        scaling: Scaling,
-        moments: Moments,
-        held: Sequence[int],
-        entries: float,
-        sites: Sequence[int],
-        *,
-        searching: bool,
-    ) -> "Terms":
-        return cls(
-            schema,
-            scaling.rows,
-            to_bytes(scaling.mean),
-            to_bytes(scaling.multiplier),
-            to_bytes(scaling.penalty),
-            scaling.baseline,
-            pack(moments),
-            tuple(held),
-            entries,
-            tuple(sites),
-            to_bytes(scaling.units) if searching and scaling.units is not None else None,
-            None if scaling.lasso is None else to_bytes(scaling.lasso),
-        )
 
     def has_rare_column(self) -> bool:
         """Whether a level, or a value of a 0/1 column, is in under 1% of the rows."""

@@ -16,20 +16,9 @@ if TYPE_CHECKING:
     from peerd.solver.run import Round
     from peerd.tables import FileOptions
 
-__all__ = [
-    "FileOptions",
-    "InputError",
-    "Model",
-    "NumericalError",
-    "Objective",
-    "PeerLostError",
-    "PeerdError",
-    "Result",
-    "Round",
-    "run_peer",
-    "run_peer_async",
-    "run_swarm",
-]
+__all__ = ["FileOptions", "Model", "Objective", "Result", "Round"]
+__all__ += ["InputError", "NumericalError", "PeerLostError", "PeerdError"]
+__all__ += ["run_peer", "run_peer_async", "run_swarm"]
 
 # Imported on first use, so that the command can handle Ctrl-C before NumPy has loaded.
 _HOMES = {

@@ -40,6 +40,9 @@ class Hello(msgspec.Struct, frozen=True, array_like=True):
         )
 
 
+Met = tuple[Hello, Introduction, Snapshot | None]  # everyone's, and the most advanced replica
+
+
 class Meeting:
     def __init__(
         self, me: int, settings: dict[str, str], keyring: Keyring | None, wants_masks: bool
@@ -47,6 +50,7 @@ class Meeting:
         self.settings, self.unmasked = settings, list[str]()  # as in `Hello`
         self._me, self._keyring, self._wants_masks = me, keyring, wants_masks
         self._fingerprint: str | None = None
+        self._known: dict[int, str] = {}  # all sites' tokens, from a checkpoint or a greeting
         self._token: str | None = None  # what the others are told of this peer's data
 
     def know_data(self, fingerprint: str | None) -> None:
@@ -62,45 +66,33 @@ class Meeting:
         if (reason := origin.difference(self._origin(token))) or origin.data.keys() != set(sites):
             return reason or "the peers have changed"
         self._token, self.unmasked = token, [] if checkpoint.snapshot.masked else [origin.digest()]
+        self._known = origin.data
         return None
 
-    async def meet(
-        self,
-        group: Group,
-        own: Introduction,
-        held: Snapshot | None = None,
-        known: Origin | None = None,
-    ) -> tuple[Hello, Introduction, Snapshot | None]:
-        """Give the group its masks. Return what all said, and the most advanced replica.
-
-        `held` is this peer's replica, and `known` the problem of its checkpoint or last greeting.
-        """
+    async def meet(self, group: Group, own: Introduction, held: Snapshot | None = None) -> Met:
+        """Give the group its masks. `held` is this peer's replica."""
         key, accept = self._keyring.offer() if self._keyring else (None, None)
-        hello, told, best = await self._greet(group, own, held, known, key)
+        hello, told, best = await self._greet(group, own, held, key)
         if best is None and not hello.undisguised.items() <= hello.origin.data.items():
             # A peer with no checkpoint of its own takes up the name that the others know it by.
-            if known is None and hello.undisguised.get(self._me) == self._fingerprint:
+            if not self._known and hello.undisguised.get(self._me) == self._fingerprint:
                 self._token = self._fingerprint
-            hello, told, best = await self._greet(group, own, held, known, key)
+            hello, told, best = await self._greet(group, own, held, key)
         if self._wants_masks or hello.wants_masks:  # our own wish is not left to others to relay
             if accept is None:
                 raise InputError("another peer wants masks, and peers.toml here has no keys")
             group.masks = accept(hello.keys, hello.origin.digest())
+        self._known = hello.origin.data
         return hello, told, best
 
     async def _greet(
-        self,
-        group: Group,
-        own: Introduction,
-        held: Snapshot | None,
-        known: Origin | None,
-        key: bytes | None,
-    ) -> tuple[Hello, Introduction, Snapshot | None]:
+        self, group: Group, own: Introduction, held: Snapshot | None, key: bytes | None
+    ) -> Met:
         me, offers = self._me, {}
         keys = {} if key is None or self._token is None else {me: key}
         if held is not None:
             offers[held.origin.digest()] = held.ending is not None, held.iterations, held.rounds, me
-        bare = known.data if known and keys and self._token == self._fingerprint else {}
+        bare = self._known if keys and self._token == self._fingerprint else {}
         hello = Hello(
             me, self._origin(self._token), offers, self._wants_masks, keys, bare, self.unmasked
         )

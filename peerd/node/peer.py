@@ -80,8 +80,8 @@ class Peer:
         host = Host(own.compute, own.log, reporter.warn, on_round=reporter.record)
         secret = own.keyring.draw_secret() if own.keyring else None
         request = Request(own.config.solver, host, secret, on_run=self._follow)
-        brought = request.introduction(own.source), keeper.snapshot(), keeper.origin
-        hello, told, snapshot = await self._meeting.meet(group, *brought)
+        introduction = request.introduction(own.source)
+        hello, told, snapshot = await self._meeting.meet(group, introduction, keeper.snapshot())
         keeper.masked = group.masks is not None and hello.origin.digest() not in hello.unmasked
         keeper.confirm(hello.origin)
         reporter.tree = group.tree
@@ -95,7 +95,7 @@ class Peer:
                 self._meeting.unmasked = [hello.origin.digest()]
             self._announce(group, snapshot)
             resume = (snapshot.terms, snapshot.progress()) if snapshot else request.resume
-            del snapshot, brought  # each holds a replica
+            del snapshot  # it holds a replica
             await self._work(replace(request, introduced=told, resume=resume), group)
         await group.pool(Notes())  # everyone has saved the result
 
@@ -153,15 +153,9 @@ class Peer:
         if self._result is not None:
             return
         keeper, terms, progress = self.keeper, snapshot.terms, snapshot.progress()
-        keeper.terms, keeper.progress, keeper.finished, keeper.accuracy = (
-            terms,
-            progress,
-            snapshot,
-            None,
-        )
-        keeper.accuracy = await self._own.compute(
-            lambda: self._own.source.accuracy(terms, progress.x)
-        )
+        keeper.terms, keeper.progress, keeper.finished = terms, progress, snapshot
+        own, keeper.accuracy = self._own, None
+        keeper.accuracy = await own.compute(lambda: own.source.accuracy(terms, progress.x))
         self.ledger.freeze()
         result = await self._reporter.write(await self._reporter.finished(snapshot))
         await keeper.save()

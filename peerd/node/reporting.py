@@ -62,13 +62,10 @@ class Reporter:
         return replace(result, bounds=snapshot.bounds, masked=snapshot.masked, pooled=plain)
 
     def so_far(self, status: Any, exit_code: int, message: str) -> Result:
-        network, usage, graph = (
-            self._own.network,
-            self._own.source.usage,
-            self._own.network.views.whole,
-        )
+        network, usage = self._own.network, self._own.source.usage
         account, progress = self._ledger.account(), self._keeper.progress
-        other_s = max(0.0, account.solve_s - account.gradient_s - account.network_s)
+        spent = {"gradient": account.gradient_s, "network": account.network_s}
+        graph, other_s = network.views.whole, max(0.0, account.solve_s - sum(spent.values()))
         return Result(
             status=status,
             exit_code=exit_code,
@@ -83,26 +80,19 @@ class Reporter:
             epoch=network.views.current.number,
             loss=progress.loss if progress else None,
             gradient_norm=progress.gradient_norm if progress else None,
-            bounds=None,
             dimension=progress.x.size if progress else None,
             rows=usage.rows_used if usage else None,
             data=msgspec.to_builtins(usage),
             warnings=[*self.warnings, *network.rejects.warnings],
-            accuracy=None,
             bytes_sent={"cheap": account.cheap_bytes, "reliable": account.reliable_bytes},
             seconds={"load": account.load_s, "wait": account.wait_s, "solve": account.solve_s},
-            solve_seconds={
-                "gradient": account.gradient_s,
-                "network": account.network_s,
-                "other": other_s,
-            },
+            solve_seconds=spent | {"other": other_s},
             dropped_frames=dict(network.rejects.dropped),
             topology={
                 "peers": graph.peers,
                 "edges": None if graph.is_complete else graph.edges(),
                 "tree": self.tree.edges(),
             },
-            model=None,
         )
 
     def _verdict(self, snapshot: Snapshot) -> tuple[bool, str]:

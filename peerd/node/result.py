@@ -31,16 +31,16 @@ class Result:
     epoch: int
     loss: float | None
     gradient_norm: float | None
-    bounds: dict[str, float] | None
+    bounds: dict[str, float] | None = None
     dimension: int | None
     rows: int | None
-    accuracy: float | None
+    accuracy: float | None = None
     bytes_sent: dict[str, int]
     seconds: dict[str, float]
     solve_seconds: dict[str, float]
     dropped_frames: dict[str, int]
     topology: dict[str, Any] = field(repr=False)
-    model: Model | None = field(repr=False)
+    model: Model | None = field(default=None, repr=False)
     baseline: dict[str, NDArray[Any]] | None = field(default=None, repr=False)
 
 

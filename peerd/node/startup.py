@@ -51,24 +51,13 @@ def open_peer(config: Config, me: int, site: Site) -> Iterator[Peer]:
             if not site.in_swarm:
                 stack.enter_context(holding(site.out, shared=True))
             stack.enter_context(holding(folder := site.out / f"peer-{me}"))
-            return stack.enter_context(
-                contextlib.closing(FolderStore(folder, log, fresh=site.fresh))
-            )
+            opened: Store = own(FolderStore(folder, log, fresh=site.fresh))
+            return opened
 
         # A folder in use is the first thing to say, but none is made for a peer without its ports.
         store = open_store() if site.out is not None and os.path.isdir(site.out) else None
-        links = own(
-            SocketLinks(
-                me,
-                config.addresses,
-                graph.neighbours[me],
-                keys,
-                bind,
-                private=site.in_swarm,
-                proxy=proxy,
-                peers=config.peers,
-            )
-        )
+        ends = me, config.addresses, graph.neighbours[me], keys, bind
+        links = own(SocketLinks(*ends, private=site.in_swarm, proxy=proxy, peers=config.peers))
         store = store or open_store()
         network = Network(
             me,
@@ -81,11 +70,9 @@ def open_peer(config: Config, me: int, site: Site) -> Iterator[Peer]:
             log=log,
         )
         own(network)
-        workers = own(Worker("peerd-compute")), own(Worker("peerd-disk"))
+        parts = source, store, own(Worker("peerd-compute")), own(Worker("peerd-disk")), log
         keyring = None if keys is None else Keyring(me, config.sites, keys)
-        peer = Peer(
-            Equipment(me, config, network, source, store, *workers, log, site.on_round, keyring)
-        )
+        peer = Peer(Equipment(me, config, network, *parts, site.on_round, keyring))
         if http is not None:
             from peerd.node.metrics import serving
 

@@ -177,18 +177,8 @@ class Run:
     ) -> None:
         progress = self.progress
         progress.rounds += 1
-        self._on_round(
-            Round(
-                progress.rounds,
-                progress.iterations,
-                self.group.epoch,
-                loss,
-                length,
-                error,
-                bits,
-                sync,
-            )
-        )
+        counts = progress.rounds, progress.iterations, self.group.epoch
+        self._on_round(Round(*counts, loss, length, error, bits, sync))
 
     def finish(self, x: Vector, loss: float, length: float, ending: Ending) -> None:
         progress = self.progress

@@ -17,7 +17,6 @@ from peerd.models.fitting.moments import Moments
 from peerd.models.fitting.rows import SiteRows
 from peerd.models.fitting.scaling import is_constant
 from peerd.models.fitting.terms import Terms, unpack
-from peerd.models.problem import ProblemConfig
 from peerd.study.coding_signs import ADVICE, Spread, gap_code, other_pair, other_unit, pair_words
 from peerd.tables import Column, Matrix, Schema
 from peerd.tables.notices import Notice
@@ -30,16 +29,12 @@ _LEAST_ROWS, _MOST_SUSPECTS, _MOST_WARNINGS = 10, 2000, 20
 # then only one that varies in nearly all of the other sites' rows counts.
 _CHANCE, _FEW_CONSTANT, _MEASURED = 1e-4, 3, 0.95
 
+Flags = NDArray[np.bool_]
 _Sign = tuple[int, str, str]  # a column's place, a kind of warning, and its words
 
 
 def review(
-    peer: int,
-    problem: ProblemConfig,
-    terms: Terms,
-    rows: SiteRows,
-    known: list[Notice],
-    is_site: bool,
+    site: int | None, target: str, terms: Terms, rows: SiteRows, known: list[Notice]
 ) -> list[Notice]:
     """What the pooled terms add to the notices that are `known`. `rows` must not be centred yet."""
     found, schema = [], terms.schema
@@ -50,11 +45,9 @@ def review(
             for side in (rows.moments.times(terms.gain), unpack(terms.moments))
         )
         found += _nearly_constant(terms, own, pooled)
-        if is_site and len(rows.target):
+        if site is not None and len(rows.target):
             total = None if terms.profile is None else from_bytes(terms.profile)
-            compared = _Comparer(peer, schema, rows, problem.target or "y").notices(
-                own, pooled, total
-            )
+            compared = _Comparer(site, schema, rows, target).notices(own, pooled, total)
             coded = {column_key(n.column or "") for n in known if n.kind == "gap_code"}
             found += [n for n in compared if column_key(n.column or "") not in coded]
     return found
@@ -127,11 +120,7 @@ class _Comparer:
                 yield self.schema.width, "spelling", words
 
     def _numbers(
-        self,
-        own: Moments,
-        others: Moments,
-        is_number: NDArray[np.bool_],
-        profiled: dict[int, Entry],
+        self, own: Moments, others: Moments, is_number: Flags, profiled: dict[int, Entry]
     ) -> Iterator[_Sign]:
         width, matrix = self.schema.width, self.rows.matrix
         for at in np.flatnonzero(is_number & (own.present == 0)).tolist():
@@ -171,11 +160,7 @@ class _Comparer:
                 yield at, "unit", words
 
     def _constants(
-        self,
-        own: Moments,
-        others: Moments,
-        is_number: NDArray[np.bool_],
-        theirs: ColumnProfile | None,
+        self, own: Moments, others: Moments, is_number: Flags, theirs: ColumnProfile | None
     ) -> Iterator[_Sign]:
         """Sites may well have only some of the classes, so a classifier's target is left out."""
         profile, width = self.rows.profile, self.schema.width

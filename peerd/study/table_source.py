@@ -96,7 +96,11 @@ class TableSource(Source):
         if self._regression is None:
             rows = self._lay_out(terms.schema)
             own = self._shard.notices if self._shard else []  # laying out adds to them
-            self.notices = [*own, *review(self._peer, self.problem, terms, rows, own, self.is_site)]
+            target = self.problem.target or "y"
+            self.notices = [
+                *own,
+                *review(self._peer if self.is_site else None, target, terms, rows, own),
+            ]
             self._regression = Regression(
                 self.problem, terms, rows, self.guards.policy.min_count or 1
             )
@@ -126,10 +130,9 @@ class TableSource(Source):
     def _lay_out(self, schema: Schema) -> SiteRows:
         self._check_size(schema.width, len(schema.classes or ()))
         if self._rows is None:
-            shard, roles = self._shard, self.problem.roles
+            shard = self._shard
             if shard and self.is_site and self.problem.searched and schema.classes:
                 # The agreed order of the classes may deal other folds than the site's own did.
                 self.guards.check_rows(RowSets(self._peer, shard, self.problem, schema.labels()))
-            names = [name for name in roles.names() if name not in roles.strata]
-            self._rows = SiteRows(shard, schema, self._family, self._peer, self._effects, names)
+            self._rows = SiteRows(shard, schema, self.problem, self._peer, self._effects)
         return self._rows

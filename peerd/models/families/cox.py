@@ -32,9 +32,7 @@ class _Partial(Loss):
         self._time = time = without_rounding(response.target)
         self._weights = self.weigh(np.ones(len(time)))
         self._strata = np.zeros(len(time), np.intp) if response.strata is None else response.strata
-        self._sets = RiskSets(
-            time, response.event, self._strata, self._weights, repeats=response.repeats
-        )
+        self._sets = RiskSets(time, response.event, self._strata, self._weights, response.repeats)
 
     def _risks(self, scores: Vector) -> _Risks:
         """In logarithms, so that no score is too large."""

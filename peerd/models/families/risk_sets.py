@@ -9,6 +9,7 @@ from peerd.core.errors import InputError
 from peerd.core.vectors import Vector
 
 Indices = NDArray[np.intp]
+Events = NDArray[np.bool_]
 
 _MOST_EVENTS = 50_000_000
 _WIDEST = 600.0  # of logarithms whose exponentials float64 holds side by side
@@ -32,13 +33,7 @@ class RiskSets:
     """
 
     def __init__(
-        self,
-        time: Vector,
-        event: NDArray[np.bool_],
-        strata: Indices,
-        weights: Vector,
-        *,
-        repeats: bool,
+        self, time: Vector, event: Events, strata: Indices, weights: Vector, repeats: bool
     ):
         self.is_event = event & (weights > 0)
         times, rank = np.unique(time, return_inverse=True)

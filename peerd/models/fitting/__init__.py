@@ -1,1 +1,1 @@
-"""Turning a peer's data into an objective, and the solution into a model."""
+"""From a site's rows to an objective, and from the solution to a model."""

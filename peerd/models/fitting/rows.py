@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from peerd.core.vectors import Vector
-from peerd.models.families import Family, Response
+from peerd.models.families import FAMILIES, Response
 from peerd.models.fitting.column_profile import profile_of
 from peerd.models.fitting.moments import Moments, column_moments
+from peerd.models.problem import ProblemConfig
 from peerd.tables import Matrix, Schema, Shard
 from peerd.tables.roles import RoleValues
 
@@ -24,12 +25,12 @@ class SiteRows:
         self,
         shard: Shard | None,
         schema: Schema,
-        family: Family,
+        problem: ProblemConfig,
         peer: int,
         sites: Sequence[int],
-        names: Sequence[str],
     ) -> None:
-        """`names` are those of the roles that are compared between sites."""
+        family = FAMILIES[problem.model]
+        names = [name for name in problem.roles.names() if name not in problem.strata]
         classes = len(schema.classes or ())
         target: Any = np.empty(0, np.intp if classes else np.float64)
         matrix, roles = np.empty((0, schema.width)), RoleValues(event=np.empty(0, bool))

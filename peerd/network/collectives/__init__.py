@@ -1,1 +1,1 @@
-"""Exchanges among all peers, and the epochs that they happen in, over any links."""
+"""Exchanges among all peers of an epoch: folds, and plain or masked sums."""

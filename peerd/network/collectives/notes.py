@@ -11,17 +11,8 @@ import numpy as np
 from peerd.core import limits
 from peerd.core.errors import InputError, NumericalError
 from peerd.core.vectors import Vector, from_bytes, to_bytes
-from peerd.network.codecs.fixed_point import (
-    DIGIT_BITS,
-    WIDE_DIGITS,
-    WIDE_TOP,
-    add_digits,
-    carry,
-    digits_size,
-    from_digits,
-    pack_digits,
-    to_digits,
-)
+from peerd.network.codecs import fixed_point
+from peerd.network.codecs.fixed_point import DIGIT_BITS, WIDE_DIGITS, WIDE_TOP
 from peerd.network.collectives.masks import Masks
 
 VECTOR_DIGITS = 2
@@ -114,24 +105,32 @@ class MaskedParcel:
         values = [np.array(notes.sums, float), *notes.vectors]
         forms = zip(values, [form, *zip(tops, digits, strict=True)], strict=True)
         self._parts = [
-            (masks.cover_digits(to_digits(part, top, count)), top) for part, (top, count) in forms
+            (masks.cover_digits(fixed_point.to_digits(part, top, count)), top)
+            for part, (top, count) in forms
         ]
         self._maxima = PlainParcel(Notes(maxima=notes.maxima))
 
     @property
     def size(self) -> int:
-        return sum(digits_size(words.shape) for words, _ in self._parts) + self._maxima.size
+        return (
+            sum(fixed_point.digits_size(words.shape) for words, _ in self._parts)
+            + self._maxima.size
+        )
 
     def pack(self) -> bytes:
-        return b"".join([*(pack_digits(words) for words, _ in self._parts), self._maxima.pack()])
+        return b"".join(
+            [*(fixed_point.pack_digits(words) for words, _ in self._parts), self._maxima.pack()]
+        )
 
     def add(self, message: memoryview) -> memoryview:
         for words, _ in self._parts:
-            message = add_digits(words, message)
+            message = fixed_point.add_digits(words, message)
         return self._maxima.add(message)
 
     def open(self) -> Notes:
-        sums, *vectors = (from_digits(carry(words), top) for words, top in self._parts)
+        sums, *vectors = (
+            fixed_point.from_digits(fixed_point.carry(words), top) for words, top in self._parts
+        )
         return Notes(sums.tolist(), self._maxima.open().maxima, vectors)
 
 

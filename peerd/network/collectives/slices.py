@@ -68,11 +68,7 @@ def cut_slices(group: Group, size: int) -> list[Slice]:
 
 
 async def fold_slices(
-    group: Group,
-    size: int,
-    own: Callable[[slice], T],
-    combine: Callable[[T, T], T],
-    kind: Any,
+    group: Group, size: int, own: Callable[[slice], T], combine: Callable[[T, T], T], kind: Any
 ) -> list[T]:
     """`Group.fold` for each slice of something as long as `size` codes, in their order."""
     decode, slices = msgspec.msgpack.Decoder(kind).decode, cut_slices(group, size)

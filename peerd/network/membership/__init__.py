@@ -1,0 +1,1 @@
+"""Who is there: ordered streams on lossy links, liveness, and epochs."""

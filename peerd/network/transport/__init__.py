@@ -1,1 +1,1 @@
-"""The links between neighbours: their interface, the wire format, ZeroMQ and keys."""
+"""The links on ZeroMQ: sockets, keys and proxies."""

@@ -12,14 +12,7 @@ from numpy.typing import NDArray
 from peerd.core.vectors import Vector
 from peerd.tables.readers import typed
 from peerd.tables.readers.batch import Batch, Coded, Selection, Source
-from peerd.tables.readers.labels import (
-    BOOLEANS,
-    by_value,
-    canonical,
-    is_number,
-    spelling,
-    tidy,
-)
+from peerd.tables.readers.labels import BOOLEANS, by_value, canonical, is_number, spelling, tidy
 from peerd.tables.readers.numbers import DOTS, EITHER, SHEET_ERROR, NumberReader
 from peerd.tables.readers.options import MISSING_VALUES, FileOptions, missing_setting
 

@@ -18,19 +18,7 @@ MAX_CLASSES = 1000
 BOOLEANS = ("False", "True")
 
 _IDENTIFIERS = {"id", "mrn", "patient", "pid", "record", "subject", "uid"}
-_COUNTERS = {
-    "idx",
-    "index",
-    "row",
-    "rowid",
-    "rowname",
-    "rownames",
-    "no",
-    "nr",
-    "obs",
-    "case",
-    "key",
-}
+_COUNTERS = {*"idx index row rowid rowname rownames no nr obs case key".split()}  # noqa: SIM905
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
 _INDEX = re.compile(r"unnamed: 0(\.\d+)?|__index_level_\d+__")
 _NUMBER = re.compile(r"[+-]?([0-9]{1,40}(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]{1,2})?")

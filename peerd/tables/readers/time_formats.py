@@ -43,10 +43,7 @@ _SAS_NOW = (
     ),
 )
 _OTHERS = {
-    "sav": (
-        (r"[AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR", 1, _FROM_1582),
-        (r"[DM]?TIME", 1, None),
-    ),
+    "sav": ((r"[AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR", 1, _FROM_1582), (r"[DM]?TIME", 1, None)),
     "dta": ((r"%-?T?D.*", _DAY, _FROM_1960), (r"%-?TC.*", 0.001, _FROM_1960)),
 }
 

@@ -9,8 +9,8 @@ import numpy as np
 from peerd.core.errors import NumericalError
 from peerd.models.fitting.cross_validation import CrossValidation
 from peerd.models.fitting.linear import Linear, Stack
-from peerd.models.fitting.regression import Regression
 from peerd.models.inference.collinearity import find_collinearity
+from peerd.models.regression import Regression
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
 from peerd.solver.minimise import Host, Solver, minimise

@@ -7,11 +7,11 @@ from peerd.core.vectors import Vector
 from peerd.core.worker import Compute
 from peerd.models.families import FAMILIES
 from peerd.models.fitting.agreement import agree_on_terms
-from peerd.models.fitting.regression import Regression
 from peerd.models.fitting.rows import SiteRows
 from peerd.models.fitting.terms import Terms
 from peerd.models.inference.findings import Findings
 from peerd.models.problem import ProblemConfig
+from peerd.models.regression import Regression
 from peerd.network.collectives.group import Group
 from peerd.solver.objective import check_dimension
 from peerd.study.guards import Guards

@@ -10,7 +10,7 @@ import itertools
 import struct
 import zlib
 from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, Protocol, TypeVar, cast
 
 import msgspec
 import numpy as np
@@ -32,7 +32,6 @@ from peerd.network.collectives.notes import (
     count_of_peers,
 )
 from peerd.network.links import Channel
-from peerd.network.membership.neighbour import Link
 from peerd.network.topology import Graph
 
 T = TypeVar("T")
@@ -41,8 +40,14 @@ T = TypeVar("T")
 _USUAL_TOP, _USUAL_DIGITS = 66, 3
 
 
+class Stream(Protocol):
+    def send(self, message: bytes, channel: Channel) -> None: ...
+
+    async def receive(self) -> bytes: ...
+
+
 class Group:
-    def __init__(self, me: int, epoch: int, graph: Graph, links: Mapping[int, Link]) -> None:
+    def __init__(self, me: int, epoch: int, graph: Graph, links: Mapping[int, Stream]) -> None:
         self.me, self.epoch, self.graph = me, epoch, graph
         self.size = len(graph.neighbours)
         self.tree = graph.spanning_tree()

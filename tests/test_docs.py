@@ -100,3 +100,7 @@ def test_the_readmes_table_is_that_of_the_study():
     table = (ROOT / "README.md").read_text().split("```\nterm ")[1].split("```")[0].splitlines()
     study = (ROOT / "docs" / "study.md").read_text()
     assert len(table) > 1 and all(line in study for line in table)
+
+
+def test_the_docs_are_short():
+    assert sum(len(page.read_text().split()) for page in PAGES) <= 17_000

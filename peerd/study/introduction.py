@@ -62,8 +62,6 @@ def _apart(own: Introduction, beside: object) -> list[Any]:
 
 
 def _together(parts: tuple[Introduction, T], labels: tuple[Any, Any]) -> tuple[Introduction, T]:
-    if (bare := parts[0].description) is None:
-        return parts
-    return replace(parts[0], description=replace(bare, levels=labels[0], classes=labels[1])), parts[
-        1
-    ]
+    bare = parts[0].description
+    whole = bare and replace(bare, levels=labels[0], classes=labels[1])
+    return replace(parts[0], description=whole), parts[1]

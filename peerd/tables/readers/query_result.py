@@ -31,7 +31,7 @@ _TYPES = {
     time: pa.time64("us"),
     timedelta: pa.duration("us"),
 }
-_UNUSABLE = {
+_UNUSABLE: dict[type, str] = {
     bytes: "binary data",
     memoryview: "binary data",
     dict: "JSON",

@@ -21,6 +21,7 @@ COMMANDS = {
     "swarm": "run several peers on this machine: the demo, a peers.toml, or one file split up",
     "init": "write a peers.toml and the keys for several machines",
     "keygen": "make one site's key, and print its public half",
+    "codebook": "print a draft of [columns] from a data file, for the site's own eyes",
     "check": "test a peer's configuration, data, key and connections",
     "status": "show what a running peer is doing",
     "summary": "print a model's coefficient table",

@@ -50,6 +50,19 @@ class PackageSource(Source):
         if not self.columns or (format == "xpt" and path.stat().st_size % 80):
             raise self._damaged()
 
+    def variable_label(self, index: int) -> str:
+        return tidy(self._decoded(self._variables["titles"][index], ())[0])
+
+    def holds_labels(self, index: int) -> bool:
+        """Whether the file declares text, dates or value labels here, and not plain numbers."""
+        found = self._variables
+        if found["labelled"][index] and self._file.value_labels is not False:
+            return True
+        shown = found["shown"][index]
+        times = as_times(self, index, np.empty(0), self._format, shown, as_before=False)
+        is_date = times is not None and pa.types.is_timestamp(times.type)
+        return bool(is_date or found["storage"][index] == "string")
+
     def _choose_member(
         self, every: list[tuple[str, tuple[int, int]]], expected: Sequence[str]
     ) -> None:

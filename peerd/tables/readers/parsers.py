@@ -66,7 +66,15 @@ def _read(file: IO[bytes], format: str, **options: Any) -> tuple[Any, Any]:
 def variables(file: IO[bytes], format: str, encoding: str | None) -> dict[str, Any]:
     """What a statistics package's file says of its rows and columns."""
     meta = _read(file, format, encoding=encoding, metadataonly=True)[1]
-    return {"rows": meta.number_rows, "names": meta.column_names}
+    names = meta.column_names
+    return {
+        "rows": meta.number_rows,
+        "names": names,
+        "titles": [meta.column_names_to_labels.get(name) or "" for name in names],
+        "storage": [meta.readstat_variable_types.get(name) for name in names],
+        "shown": [meta.original_variable_types.get(name) or "" for name in names],
+        "labelled": [bool(meta.variable_value_labels.get(name)) for name in names],
+    }
 
 
 def columns(

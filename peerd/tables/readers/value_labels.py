@@ -17,7 +17,7 @@ from peerd.tables.readers.cells import Mixed
 from peerd.tables.readers.labels import canonical, fold, is_number, quote, sort_labels, tidy
 from peerd.tables.readers.options import FileOptions, setting
 
-_NO_AMOUNT = re.compile(
+NO_AMOUNT = re.compile(
     r"missing|unknown|refused|no answer|(do not|don.?t) know|n/?a"
     r"|not (known|applicable|available|answered|stated|recorded|done)"
 )
@@ -60,7 +60,7 @@ class Codebook:
         words = {x for x in self._valid.values() if not is_number(x)}
         bare = {code for code in codes if code not in given} - self._marks
         by_label = len(bare) < len(amounts) and all(map(is_number, bare))
-        by_label = by_label and all(_NO_AMOUNT.fullmatch(fold(word)) for word in words)
+        by_label = by_label and all(NO_AMOUNT.fullmatch(fold(word)) for word in words)
         if as_before and by_label != (amounts.keys() >= {*codes}):
             by_label = not by_label
             self._warn(
@@ -87,7 +87,7 @@ class Codebook:
 
     def labels(self, *, are_classes: bool) -> Any:
         given, codes = self._given, self._codes
-        if not given.keys() & codes:
+        if codes and not given.keys() & codes:  # an empty column still has its codebook
             return self._column
         # Two codes stay two, even where they share a label.
         uses = Counter([*given.values(), *(code for code in codes if code not in given)])

@@ -1,0 +1,1 @@
+"""The codebook: the columns that a study has, and the values that each may hold."""

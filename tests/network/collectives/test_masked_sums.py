@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from zmq.utils import z85
 
 from peerd import InputError, NumericalError
-from peerd.network.codecs import EXACT
+from peerd.network.codecs import EXACT, fixed_point
 from peerd.network.codecs.fixed_point import (
     WIDE_DIGITS,
     WIDE_TOP,
@@ -22,7 +22,7 @@ from peerd.network.codecs.fixed_point import (
     to_digits,
 )
 from peerd.network.codecs.packing import pack_words, unpack_words
-from peerd.network.collectives import masked_sums, masks, notes
+from peerd.network.collectives import masked_sums, masks
 from peerd.network.collectives.masks import Masks, partners
 from peerd.network.collectives.notes import Notes
 from peerd.network.collectives.sums import vector_sum
@@ -124,7 +124,7 @@ async def test_what_the_masks_leave_depends_on_the_total_alone(
         opened[-1].append(words.tobytes())
         return from_digits(words, top)
 
-    for module in (notes, masked_sums):
+    for module in (fixed_point, masked_sums):
         monkeypatch.setattr(module, "from_digits", spy)
     rng, opened = np.random.default_rng(0), []
     total = rng.integers(-(2**44), 2**44, size) * (rng.random(size) < 0.8)

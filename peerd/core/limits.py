@@ -4,6 +4,14 @@ MAX_DIMENSION = 2**25
 MAX_PEERS = 1024
 MAX_PEER_ID = 2**31 - 1
 
+# Of formulas and expressions. A product of 12 factors has 4,095 terms.
+MAX_TEXT_CHARS = 10_000
+MAX_DEPTH = 50
+MAX_TERMS = 1000
+MAX_BUILT_COLUMNS = 10_000
+MAX_EXPRESSIONS = 200  # in `where`, and in `derive`
+MAX_ALL_CHARS = 100_000
+
 # Small enough that a slow link shows signs of life while a large message crosses it.
 CHUNK_BYTES = 16 * 1024
 MAX_FRAME_BYTES = 2**20

@@ -1,7 +1,7 @@
 """The columns and classes that all peers agreed on, and the matrix that follows from them."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 import numpy as np
@@ -66,8 +66,17 @@ def level_indices(column: Coded, levels: Sequence[str]) -> NDArray[np.int32]:
     return column.recode(found[:-1], missing=int(found[-1]))
 
 
+def is_wide(width: int, entries: int) -> bool:
+    """Whether a matrix with this many `entries` in a row is to be sparse."""
+    return width > max(_SPARSE_WIDTH, _SPARSE_GROWTH * entries)
+
+
 def lay_out(
-    batch: Batch, numeric: Sequence[str], categorical: Sequence[str], schema: Schema
+    batch: Batch,
+    numeric: Sequence[str],
+    categorical: Sequence[str],
+    schema: Schema,
+    order: Literal["C", "F"] = "C",
 ) -> Matrix:
     """The batch, whose columns have these names, in the schema's order and one-hot encoded.
 
@@ -86,9 +95,8 @@ def lay_out(
         rows = np.flatnonzero(indices >= 0)
         ones.append((rows, starts[key] + indices[rows]))
     shape = (len(batch), schema.width)
-    wide = schema.width > max(_SPARSE_WIDTH, _SPARSE_GROWTH * len(schema.columns))
-    if isinstance(batch.numbers, np.ndarray) and not wide:
-        matrix = np.zeros(shape)
+    if isinstance(batch.numbers, np.ndarray) and not is_wide(schema.width, len(schema.columns)):
+        matrix = np.zeros(shape, order=order)
         matrix[:, places] = batch.numbers
         for rows, columns in ones:
             matrix[rows, columns] = 1.0

@@ -111,13 +111,13 @@ class Targets:
         self._source, self._in_memory = source, in_memory
         if np.ma.isMaskedArray(y):
             y = np.where(np.ma.getmaskarray(y), np.array(None), np.asarray(y).astype(object))
-        self._y = without_na(np.asarray(y))
-        if self._y.shape not in ((rows,), (rows, 1)):
-            raise InputError(f"{source}: X has {rows} rows, but y has shape {self._y.shape}")
+        given = without_na(np.asarray(y))
+        if given.shape not in ((rows,), (rows, 1)):
+            raise InputError(f"{source}: X has {rows} rows, but y has shape {given.shape}")
+        self.values = given.ravel()
 
     def read(self, classify: bool) -> Coded | Vector:
-        y = self._y.ravel()
-        what = f"{self._source}: y, as a target without classes,"
+        y, what = self.values, f"{self._source}: y, as a target without classes,"
         return coded(y, self._in_memory) if classify else as_floats(y, what, copy=True)
 
 
@@ -153,6 +153,12 @@ class ArraySource(Source):
             ]
             if len(self.columns) != self.width or not all(self.columns):
                 raise InputError(f"{name}: `features` must name each of X's {self.width} columns")
+
+    def as_columns(self, target: str) -> dict[str, Any] | None:
+        if self.columns is None or not isinstance(self._stored, np.ndarray):
+            return None
+        columns = dict(zip(self.columns, self._stored.T, strict=True))
+        return columns if self._y is None else columns | {target: self._y.values}
 
     def batches(self, selection: Selection) -> Iterator[Batch]:
         X = self._X

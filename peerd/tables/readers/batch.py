@@ -45,9 +45,13 @@ class Coded:
 
     def __getitem__(self, rows: slice | NDArray[np.bool_]) -> "Coded":
         """These rows, with only the levels that they hold."""
-        used, indices = np.unique(self.codes[rows], return_inverse=True)
-        labels = [self.levels[code] if code >= 0 else None for code in used]
-        return Coded.of(labels, indices, self.typed)
+        codes = self.codes[rows]
+        is_used = np.zeros(len(self.levels) + 1, bool)
+        is_used[codes] = True
+        labels: list[str | None] = [None] * len(is_used)
+        for code in np.flatnonzero(is_used[:-1]).tolist():
+            labels[code] = self.levels[code]
+        return Coded.of(labels, codes, self.typed)
 
     def renamed(self, labels: Sequence[str]) -> "Coded":
         """With a new label for each level. Levels that get the same one are merged."""
@@ -93,6 +97,7 @@ class Selection:
     known: Mapping[int, Sequence[str]] = field(default_factory=dict)
     stored_units: bool = False  # and whether it took durations in the unit they were stored in
     revision: int | None = None  # of the readers that made the model; None in training
+    is_sample: bool = False  # only some of each column's levels are wanted, and no row's
 
 
 class Source(ABC):
@@ -100,8 +105,9 @@ class Source(ABC):
 
     columns: list[str] | None = None  # "" for one that is never read, such as R's row names
     indexes: frozenset[int] = frozenset()  # the columns that are read only if asked for by name
-    target_apart = False
+    target_apart = had_target_apart = False
     finds_header = False  # its names are a row like any other
+    is_computed = False  # from another source's rows, of which it may have none
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -109,9 +115,15 @@ class Source(ABC):
         self.notices: list[Notice] = []
         self.captions: dict[int, str] = {}  # by row: a word such as "Total", near either end
         self.codebooks: dict[int, dict[str, str]] = {}  # by column: the code of each value label
+        # If set, a cell that is no number is read as missing, and kept here with its row's number.
+        self.words: dict[int, list[tuple[NDArray[np.int64], Coded]]] | None = None
 
     @abstractmethod
     def batches(self, selection: Selection) -> Iterator[Batch]: ...
+
+    def as_columns(self, target: str) -> dict[str, Any] | None:
+        """If the target is apart and the columns have names: all of them as arrays."""
+        return None
 
     def named(self, index: int) -> str:
         return (self.columns or [])[index]
@@ -193,7 +205,7 @@ def join(batches: Iterable[Batch]) -> Batch | None:
     return Batch(
         _stack(sparse_parts) if numbers is None else numbers,
         [Coded.join(column) for column in zip(*categories, strict=True)],
-        _chain(targets),
+        None if targets[0] is None else _chain(targets),
         np.concatenate(row_numbers),
         {name: _chain([part[name] for part in roles]) for name in roles[0]},
     )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from peerd.core.vectors import Vector
@@ -15,6 +16,8 @@ from peerd.tables.readers.batch import Batch, Coded, Selection, Source
 from peerd.tables.readers.labels import BOOLEANS, by_value, canonical, is_number, spelling, tidy
 from peerd.tables.readers.numbers import DOTS, EITHER, SHEET_ERROR, NumberReader
 from peerd.tables.readers.options import MISSING_VALUES, FileOptions, missing_setting
+
+_SAMPLE_ROWS, _SAMPLE_VALUES = 2**15, 200
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,12 @@ class CellReader:
             return found
 
         def labels(index: int) -> Coded:
-            return self._coded(columns[index], index, selection)
+            if not selection.is_sample:
+                return self._coded(columns[index], index, selection)
+            levels = self._coded(_first_values(columns[index]), index, selection).levels
+            return Coded(
+                levels, np.broadcast_to(np.int32(min(len(levels), 1) - 1), len(row_numbers))
+            )
 
         numbers = np.empty((len(row_numbers), len(selection.numeric or ())), order="F")
         for position, index in enumerate(selection.numeric or ()):
@@ -93,7 +101,7 @@ class CellReader:
             return Coded.of([*text.levels, *rest.levels, None], codes, typed=not text.levels)
         if not _is_text(column):
             return self._typed_labels(typed.texts(column))
-        cells, indices = _distinct(column)
+        cells, indices = typed.distinct(column)
         labels = [self._label(cell) for cell in cells]
         gaps = self._dots_that_are_gaps(labels, index, selection.known.get(index, ()))
         for mark in MISSING_VALUES:
@@ -150,17 +158,30 @@ class CellReader:
 
     def _typed_labels(self, texts: Any) -> Coded:
         """These never had a decimal comma, and 1.10 among them is the number 1.1."""
-        cells, indices = _distinct(texts)
+        cells, indices = typed.distinct(texts)
         labels = [canonical(cell or "") for cell in cells]
         gaps = self.missing | {x for x in labels if is_number(x) and float(x) in self.numbers.codes}
         return Coded.of([None if label in gaps else label for label in labels], indices, True)
 
 
-def _distinct(texts: Any) -> tuple[list[str | None], NDArray[Any]]:
-    if isinstance(texts, pa.ChunkedArray):
-        texts = texts.combine_chunks()
-    encoded = texts.dictionary_encode(null_encoding="encode")
-    return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+def _first_values(column: Any) -> Any:
+    """A few of the column's different values, as far as that shows what it holds."""
+    if isinstance(column, Mixed):
+        text, rest = _first_values(column.text), _first_values(column.typed)
+        gaps = [pa.nulls(len(part), pa.string()) for part in (rest, text)]
+        return Mixed(pa.concat_arrays([text, gaps[0]]), pa.concat_arrays([gaps[1], rest]))
+    found = pa.array([], pa.string())
+    for start in range(0, len(column), _SAMPLE_ROWS):
+        part = column.slice(start, _SAMPLE_ROWS)
+        part = part.combine_chunks() if isinstance(part, pa.ChunkedArray) else part
+        part = part.filter(pc.invert(part.is_null(nan_is_null=True)))
+        if not _is_text(part):  # whose values are all of one kind
+            part = part.slice(0, 1)
+            part = typed.texts(part.cast(pa.int64()) if pa.types.is_duration(part.type) else part)
+        found = pc.unique(pa.concat_arrays([found, part]))
+        if set(found.slice(0, _SAMPLE_VALUES).to_pylist()) - {"", *MISSING_VALUES}:
+            break
+    return found.slice(0, _SAMPLE_VALUES)
 
 
 def numeric_columns(selection: Selection) -> list[int]:

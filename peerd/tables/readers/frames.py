@@ -1,7 +1,7 @@
 """Data frames in memory, from pandas, Polars or anything else that Arrow can take in."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -41,29 +41,35 @@ class FrameSource(Source):
             for at, field in enumerate(self._fields)
         ]
 
+    @classmethod
+    def of(cls, name: str, columns: Mapping[str, Any]) -> "FrameSource":
+        """From arrays by name, and numbers that hold for every row."""
+        arrays = {
+            key: np.ravel(x) if not hasattr(x, "null_count") else x for key, x in columns.items()
+        }
+        rows = len(next(iter(arrays.values())))
+        for key, values in arrays.items():
+            if np.isscalar(columns[key]):
+                arrays[key] = values = np.repeat(values, rows)
+            if len(values) != rows:
+                raise InputError(f"{name}: {key!r} has {len(values)} values, not one for each row")
+        source = cls(
+            pa.table({key: _arrow(x, f"{name}: column {key!r}") for key, x in arrays.items()})
+        )
+        source.name = name
+        return source
+
+    def as_columns(self, target: str) -> dict[str, Any] | None:
+        columns = {name: self._column(at) for at, name in enumerate(self.columns or ()) if name}
+        return columns if self._y is None else columns | {target: self._y.values}
+
     def _column(self, index: int) -> Any:
         field = self._fields[index]
         if index >= self._width:
             column = self._frame.index.get_level_values(field)
         else:
             column = self._frame[field]
-        if hasattr(type(column), "to_arrow"):  # Polars
-            column = column.to_arrow()
-        if isinstance(column, pa.Array | pa.ChunkedArray):
-            return column
-        with contextlib.suppress(pa.ArrowException, TypeError, OverflowError):
-            converted = pa.array(column)
-            kind = getattr(converted.type, "value_type", converted.type)
-            if getattr(kind, "extension_name", None) not in ("pandas.interval", "pandas.period"):
-                return converted
-        # Cells of several types, as from a spreadsheet, or of a type that only its text names.
-        values = without_na(np.asarray(column, dtype=object))
-        if not all(map(np.isscalar, (v for v in values if hasattr(v, "__len__")))):
-            raise InputError(
-                f"{self.column(index)} holds neither numbers nor text. Leave it out with `drop`"
-            )
-        texts = [v if v is None or isinstance(v, str) else canonical(v) for v in values]
-        return pa.array(texts, pa.string())
+        return _arrow(column, self.column(index))
 
     def batches(self, selection: Selection) -> Iterator[Batch]:
         cells = CellReader(self, FileOptions(), point_is_likely=True)
@@ -78,6 +84,24 @@ class FrameSource(Source):
             assert selection.target is not None
             batch = replace(batch, target=_as_given(columns[selection.target], batch.target))
         yield batch
+
+
+def _arrow(column: Any, where: str) -> Any:
+    if hasattr(type(column), "to_arrow"):  # Polars
+        column = column.to_arrow()
+    if isinstance(column, pa.Array | pa.ChunkedArray):
+        return column
+    with contextlib.suppress(pa.ArrowException, TypeError, OverflowError):
+        converted = pa.array(column)
+        kind = getattr(converted.type, "value_type", converted.type)
+        if getattr(kind, "extension_name", None) not in ("pandas.interval", "pandas.period"):
+            return converted
+    # Cells of several types, as from a spreadsheet, or of a type that only its text names.
+    values = without_na(np.asarray(column, dtype=object))
+    if not all(map(np.isscalar, (v for v in values if hasattr(v, "__len__")))):
+        raise InputError(f"{where} holds neither numbers nor text. Leave it out with `drop`")
+    texts = [v if v is None or isinstance(v, str) else canonical(v) for v in values]
+    return pa.array(texts, pa.string())
 
 
 def _as_given(cells: Any, read: Coded) -> Coded:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from peerd.core.errors import InputError
 from peerd.core.vectors import Vector
 from peerd.tables.readers import typed
-from peerd.tables.readers.batch import Source, cell_error, place
+from peerd.tables.readers.batch import Coded, Source, cell_error, place
 from peerd.tables.readers.captions import is_caption
 from peerd.tables.readers.labels import (
     OTHER_MARK,
@@ -23,6 +23,7 @@ from peerd.tables.readers.labels import (
     is_number,
     quote,
     spelling,
+    tidy,
 )
 from peerd.tables.readers.options import MISSING_VALUES, FileOptions, missing_setting, setting
 
@@ -159,7 +160,13 @@ class NumberReader:
         for word, digit in (("true", "1"), ("false", "0")):
             plain = pc.if_else(pc.equal(pc.ascii_lower(plain), word), digit, plain)
         valid = _matches(plain, f"{_NUMBER[decimal]}|^[+-]?(?i:inf|infinity|nan)$")
-        if (row := pc.index(valid, False).as_py()) >= 0:
+        if (row := pc.index(valid, False).as_py()) >= 0 and self._source.words is not None:
+            others = pc.invert(valid).fill_null(False)
+            words, codes = typed.distinct(cells.filter(others))
+            found = row_numbers[np.asarray(others)], Coded.of(list(map(tidy, words)), codes)
+            self._source.words.setdefault(index, []).append(found)
+            plain = pc.if_else(others, None, plain)
+        elif row >= 0:
             where = place(self._source.name, row_numbers[row], self._names[index])
             good = pc.sum(valid).as_py() + valid.null_count
             stray = pc.any(valid).as_py() is not False and 2 * good >= len(valid)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from peerd.core.errors import InputError
 from peerd.core.vectors import Vector
@@ -80,6 +81,14 @@ def texts(column: Any) -> Any:
     if pa.types.is_floating(kind):
         column = pc.if_else(pc.is_nan(column), None, column)
     return column.cast(pa.string())
+
+
+def distinct(texts: Any) -> tuple[list[Any], NDArray[Any]]:
+    """The different texts, with None for null, and each row's index among them."""
+    if isinstance(texts, pa.ChunkedArray):
+        texts = texts.combine_chunks()
+    encoded = texts.dictionary_encode(null_encoding="encode")
+    return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
 
 
 def span_text(nanoseconds: int) -> str:

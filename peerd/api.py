@@ -6,8 +6,9 @@ import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Coroutine, Mapping, Sequence
 from dataclasses import replace
+from itertools import repeat
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
@@ -73,7 +74,7 @@ run_peer = _blocking(run_peer_async)
 
 
 def run_swarm(
-    shards: Sequence[Any],
+    shards: Sequence[Any] | Mapping[str, Any],
     *,
     out: PathLike | None = None,
     on_round: Callable[[Round], object] | None = None,
@@ -81,12 +82,16 @@ def run_swarm(
 ) -> Result:
     """Run a peer for each shard, in this process and over loopback; return the first one's result.
 
-    The peers have the ids 1, 2, and so on. A shard is what `run_peer` takes as `data`, and
-    `settings` are the keys of `[problem]`, `[solver]`, `[network]` and `[privacy]`.
+    The peers have the ids 1, 2, and so on, and the names of a dict. A shard is what `run_peer`
+    takes as `data`. `settings` are `columns` and the keys of `[problem]`, `[solver]`, `[network]`
+    and `[privacy]`.
     """
     if not len(shards):
         raise InputError("a swarm needs at least one shard")
     tables: dict[str, Any] = {"problem": {}, "solver": {}, "network": {}, "privacy": {}}
+    tables["columns"] = settings.pop("columns", None) or {}
+    names = [{"name": str(name)} for name in shards] if isinstance(shards, Mapping) else None
+    shards = list(shards.values()) if isinstance(shards, Mapping) else shards
     homes = dict.fromkeys(SolverConfig.__struct_fields__, "solver")
     homes |= dict.fromkeys(NetworkConfig.__struct_fields__, "network")
     homes |= dict.fromkeys(PrivacyConfig.__struct_fields__, "privacy")
@@ -96,6 +101,7 @@ def run_swarm(
 
     def configure(ports: Sequence[int]) -> Config:
         entries = [{"id": i, "address": f"127.0.0.1:{port}"} for i, port in enumerate(ports, 1)]
+        entries = [entry | name for entry, name in zip(entries, names or repeat({}), strict=False)]
         return parse_config({**tables, "peer": entries}, Path("run_swarm"))
 
     # Any ports will do for counting, and reserving the real ones takes descriptors already.

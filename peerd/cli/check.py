@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 from peerd.cli import log_format
 from peerd.cli.daemon import add_peer_arguments, allow_many_files
-from peerd.cli.disclosure import code_to_run, disclosure
+from peerd.cli.disclosure import code_to_run, disclosure, recipe_lines
 from peerd.cli.reach import Reach
 from peerd.core.errors import PeerLostError
 from peerd.core.kernels import loops, plain
@@ -17,6 +17,7 @@ from peerd.node.config import load_config
 from peerd.node.graph import build_graph
 from peerd.node.inputs import build_source
 from peerd.node.site import Site, load_access
+from peerd.tables.codebook.tallies import ColumnsError
 from peerd.tables.readers.labels import listing
 
 
@@ -41,13 +42,23 @@ def main(args: argparse.Namespace) -> int:
     print(f"configuration: ok, {len(config.peers)} peers, {len(neighbours)} of them neighbours")
     if loops is plain:
         print("kernels: not compiled, so large models are slower. See Install in docs/machines.md")
-    source.load()
+    _say(recipe_lines(config))
+    try:
+        source.load()
+    except ColumnsError as error:
+        _say(f"  {line}" for line in error.lines)
+        raise
     if config.peer(args.id).relay:
         print("data: none, since this peer is a relay")
     else:
         print("data: ok" + (f", {source.usage.rows_used:,} rows" if source.usage else ""))
+    _say(f"  {line}" for line in source.lines)
     _say([f"  rows: {source.usage}"] if source.usage else [])
-    if source.description is not None and source.description.classes is not None:
+    if (
+        source.description is not None
+        and source.description.classes
+        and source.description.classes.values
+    ):
         _say([f"  classes here: {listing(source.description.classes.values)}"])
     _say(f"  warning: {warning}" for warning in source.warnings)
     access = load_access(config, args.id, Site.of(args))

@@ -23,6 +23,13 @@ def code_to_run(config: Config, me: int) -> list[str]:
     return [f"{key} = {value!r}" for key, value in code.items()]
 
 
+def recipe_lines(config: Config) -> list[str]:
+    recipe = config.recipe
+    lines = [f"formula: {recipe.formula}"] * (recipe.formula is not None)
+    lines += [f"derive: {name} = {text}" for name, text in recipe.derive.items()]
+    return lines + [f"where: {text}" for text in recipe.where]
+
+
 def disclosure(
     config: Config, me: int, source: Source, data: Path | None, neighbours: Sequence[int] | None
 ) -> list[str]:
@@ -56,7 +63,7 @@ def disclosure(
     elif source.description is not None and not code:
         lines.append("  " + _rows_checked(config))
     failure = "the reason, which can name a file, a row number and a column"
-    if config.guards(me).is_discreet:
+    if config.guards(me).is_discreet or config.recipe.columns:
         failure = "only the kind of the failure"
     lines += [
         "  Readable by every peer:",
@@ -100,7 +107,8 @@ def _rows_checked(config: Config) -> str:
 def _reading(config: Config, me: int, data: Path | None, table: Description | None) -> list[str]:
     """Whoever chooses the file and its settings chooses the rows."""
     policy = config.policy
-    if (path := data or config.data_path(me)) is None:
+    query = config.database and f"{config.database.shown()} by the query {config.database.query!r}"
+    if (path := data or query or config.data_path(me)) is None:
         return []
     chooser = "--data" if data else "this site's policy" if policy.data else "peers.toml"
     lines = [f"This site would read {path}, as {chooser} says."]
@@ -122,10 +130,11 @@ def _readable(config: Config, description: Description | None) -> list[str]:
         found = [f"the column names: {', '.join(description.names) or 'none'}"]
     declared = set(map(column_key, config.problem.levels))
     for key, labels in description.levels.items():
-        if key not in declared:
+        if key not in declared and labels.values:
             found.append(f"the levels of {key} that occur here: {', '.join(labels.values)}")
-    if description.classes is not None and not config.problem.classes:
+    if description.classes and description.classes.values and not config.problem.classes:
         found.append(f"the classes that occur here: {', '.join(description.classes.values)}")
+    found += ["whether the fit can use any row here"] * (not config.recipe.is_plain)
     return [*found, "each warning's column and kind, and whether another site has the same rows"]
 
 
@@ -142,6 +151,13 @@ def _summed(config: Config, description: Description | None) -> list[str]:
         "value; each level's count",
         f"{rounds}, summed over the rows",
     ]
+    formula = config.recipe.parsed.formula
+    for variable in formula.features if formula else ():
+        if isinstance(variable.knots, int):
+            found.append(
+                f"for {variable.name}, counts of the rows below some values; each knot, and the "
+                "values next to it, are those of single rows"
+            )
     if problem.searched:
         found.append(
             f"the same for each of {problem.folds} folds apart, into which the rows are dealt"

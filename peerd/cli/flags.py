@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any, get_args
 
 import msgspec
@@ -76,6 +77,16 @@ def file_options(args: argparse.Namespace) -> FileOptions:
 
 def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what to fit").add_argument
+    add("--formula", metavar="TEXT", help="as in R: 'y ~ spline(age, 4) + sex * log(dose)'")
+    add("--where", action="append", metavar="CONDITION", help="as in SQL; may be repeated")
+    add(
+        "--derive",
+        type=_pair,
+        action="append",
+        metavar="NAME=EXPRESSION",
+        help="a new column, as in SQL; may be repeated",
+    )
+    add("--codebook", type=Path, metavar="FILE", help="a TOML file with [columns]")
     add("--target", metavar="COLUMN", help="the column to predict")
     add("--model", metavar="M", help=f"{', '.join(MODELS)} or module:factory (default: logistic)")
     add("--l1", type=_penalty, metavar="N|cv", help="the lasso's penalty, which gives exact zeros")
@@ -131,6 +142,10 @@ def problem_settings(args: argparse.Namespace) -> dict[str, Any]:
     settings = _given(args, sorted(names, key=lambda name: name != "model"))
     if "reference" in settings:
         settings["reference"] = dict(settings["reference"])
+    if pairs := settings.get("derive"):
+        settings["derive"] = {name.strip(): text.strip() for name, text in pairs}
+        if len(settings["derive"]) < len(pairs):
+            raise InputError("--derive gives one name twice; give each step a name of its own")
     if pairs := settings.get("levels"):
         settings["levels"] = {name: [v for n, v in pairs if n == name] for name, _ in pairs}
     file = {k: v for k, v in msgspec.structs.asdict(file_options(args)).items() if v is not None}

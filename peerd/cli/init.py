@@ -51,7 +51,9 @@ def main(args: argparse.Namespace) -> int:
     entries += [{}] * args.outbound
     peers = [{"id": i, **entry} for i, entry in enumerate(entries, args.first_id)]
     path = folder / "peers.toml"
-    config = parse_config(tomllib.loads(peers_toml(problem, peers, solver)), path)
+    config = parse_config(
+        tomllib.loads(peers_toml(problem, peers, solver, None, args.codebook)), path
+    )
     keys = {i: Path("keys", f"peer-{i}.key") for i in config.peers}
     for taken in (path, *(folder / key for key in keys.values())):
         if taken.exists() or taken.is_symlink():
@@ -61,7 +63,7 @@ def main(args: argparse.Namespace) -> int:
     for peer, key in zip(peers, keys.values(), strict=True):
         peer["public_key"] = create_key(folder / key)
     with writing(path), path.open("x", encoding="utf-8") as file:
-        file.write(peers_toml(problem, peers, solver))
+        file.write(peers_toml(problem, peers, solver, None, args.codebook))
 
     print(f"Wrote {path} and {len(keys)} secret keys. Give each machine only its own key.")
     for i, peer_config in config.peers.items():

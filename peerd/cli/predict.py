@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from peerd.core.text import printable
 from peerd.core.vectors import Vector
 from peerd.models.families import Family, Response, Tally
 from peerd.models.model import Model, predictor
+from peerd.models.prediction import Predictor
 from peerd.tables import FileOptions
 from peerd.tables.csv_output import rows_as_csv, text_cell
 from peerd.tables.new_rows import Prepared
@@ -24,7 +26,12 @@ from peerd.tables.new_rows import Prepared
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", type=Path, metavar="MODEL.npz", help="a model that a fit saved")
     parser.add_argument("file", type=Path, metavar="FILE", help="the rows, as in training")
-    parser.add_argument("--site", type=int, metavar="ID", help="for a model with site effects")
+    parser.add_argument(
+        "--site", metavar="ID", help="or name, for a model that depends on the site"
+    )
+    parser.add_argument(
+        "--policy", type=Path, metavar="FILE", help="a site's own file, for its map"
+    )
     add_file_arguments(parser)
 
 
@@ -62,10 +69,9 @@ def _score(
         tally.add(scores[at], Response(rows.y[at], classes, 0.0, *own))
 
 
-def _predict(model: Model, path: Path, file: FileOptions, site: int | None) -> list[str]:
+def _predict(own: Predictor, path: Path, file: FileOptions) -> list[str]:
     """Write the predictions, and return what there is to say about them."""
-    own = predictor(model)
-    family, schema, intercept = own.family, own.schema, own.intercept_at(site)
+    family, schema, intercept = own.family, own.schema, own.intercept_at_site()
     labels = [text_cell(label) for label in schema.classes or ()]
     # Held back until some rows have been read, so that a wrong file leaves no output.
     header: list[list[object]] = [
@@ -89,10 +95,18 @@ def _predict(model: Model, path: Path, file: FileOptions, site: int | None) -> l
 
 
 def main(args: argparse.Namespace) -> int:
-    model = Model.load(args.model)
+    own, file = predictor(Model.load(args.model), args.site), file_options(args)
+    if args.policy is not None:
+        from peerd.node.config import load_policy
+
+        policy = load_policy(args.policy)
+        own, file = (
+            replace(own, rules=policy.map),
+            policy.file if policy.file and file == FileOptions() else file,
+        )
     try:
         with warnings.catch_warnings(record=True) as doubts:
-            notes = _predict(model, args.file, file_options(args), args.site)
+            notes = _predict(own, args.file, file)
     except OSError as error:
         # Python flushes standard output again as it exits, which would fail the same way.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

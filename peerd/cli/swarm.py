@@ -36,6 +36,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     form.add_argument("--peers", type=Path, metavar="FILE", help="run every peer of a peers.toml")
     form.add_argument("--data", type=Path, metavar="FILE", help="split this file and fit it")
     parser.add_argument("-n", type=int, help="the number of peers (default: 4)")
+    parser.add_argument(
+        "--policy", metavar="FILE", help="each site's own, such as 'site-{id}.toml'"
+    )
     add_output_arguments(parser)
     flags.add_problem_arguments(parser)
     flags.add_solver_arguments(parser)
@@ -67,6 +70,8 @@ def main(args: argparse.Namespace) -> int:
         if args.data and config.problem.event:
             print("risk sets are never divided: each stratum goes to one peer", file=sys.stderr)
         arguments = {peer: [f"--id={peer}", *common] for peer in config.peers}
+        for peer in config.sites if args.policy else ():
+            arguments[peer].append(f"--policy={args.policy.replace('{id}', str(peer))}")
         with contextlib.closing(Display(list(config.peers))) as display:
             code = asyncio.run(launch(arguments, display.on_event, split=bool(args.data)))
         if code in (0, NumericalError.exit_code):
@@ -78,6 +83,10 @@ def _problem(args: argparse.Namespace) -> dict[str, Any]:
     problem = flags.problem_settings(args)
     if problem and not args.data:
         raise InputError(f"{_flag(problem.get('file', problem))} goes with --data")
+    if args.codebook and not args.data:
+        raise InputError("--codebook goes with --data")
+    if args.policy and not args.peers:
+        raise InputError("--policy goes with --peers")
     if args.n is not None and (args.peers or not 1 <= args.n <= MAX_PEERS):
         raise InputError(f"-n must be from 1 to {MAX_PEERS}, and does not go with --peers")
     if not args.data:
@@ -109,9 +118,8 @@ def _make_config(
     args: argparse.Namespace, problem: dict[str, Any], solver: dict[str, Any], ports: list[int]
 ) -> tuple[Config, bytes]:
     peers = [{"id": i, "address": f"127.0.0.1:{port}"} for i, port in enumerate(ports, 1)]
-    text = peers_toml(problem, peers, solver, None if args.data else demo.PRIVACY).encode(
-        errors="replace"
-    )
+    privacy = None if args.data else demo.PRIVACY
+    text = peers_toml(problem, peers, solver, privacy, args.codebook).encode(errors="replace")
     return parse_config(tomllib.loads(text.decode()), args.out / "swarm" / "peers.toml"), text
 
 

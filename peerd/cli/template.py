@@ -3,7 +3,11 @@
 import json
 import re
 from collections.abc import Mapping, Sequence
+from datetime import date
+from pathlib import Path
 from typing import Any
+
+from peerd.node.config import load_codebook
 
 _SOLVER_HINTS = {
     "method": '# method = "auto"         # auto | newton | lbfgs | gd | paper',
@@ -30,10 +34,14 @@ def peers_toml(
     peers: Sequence[Mapping[str, Any]],
     solver: Mapping[str, Any] | None = None,
     privacy: Mapping[str, Any] | None = None,
+    codebook: Path | None = None,
 ) -> str:
     text = "# The same file on every machine. Paths are relative to it; {id} is the peer's id.\n\n"
-    text += toml_table("[problem]", {"model": "logistic", **problem})
+    model = {} if "formula" in problem else {"model": "logistic"}  # a formula may imply another
+    text += toml_table("[problem]", {**model, **problem})
     text += "# standardize = true\n" * ("standardize" not in problem)
+    for name, entry in load_codebook(codebook).items() if codebook else ():
+        text += toml_table(f"\n[columns.{_key(name)}]", entry)
     text += _with_hints("\n[solver]", solver or {}, _SOLVER_HINTS)
     text += "\n" + _NETWORK
     text += _with_hints("\n[privacy]", privacy or {}, _PRIVACY_HINTS)
@@ -61,7 +69,9 @@ def _value(value: Any) -> str:
         return (
             "{ " + ", ".join(f"{_key(key)} = {_value(item)}" for key, item in value.items()) + " }"
         )
-    if isinstance(value, float):
-        return repr(value)
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_value, value))}]"
+    if isinstance(value, float | date):
+        return str(value)
     # JSON's strings are TOML's, but for the delete character.
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -2,8 +2,9 @@
 
 import codecs
 import difflib
+import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from peerd.core.errors import InputError
 
@@ -52,6 +53,20 @@ def printable(text: str) -> str:
     return "".join(
         repr(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") else c for c in text
     )
+
+
+def peer_called(peer: int, name: str | None) -> str:
+    return f"peer {peer}" if name in (None, str(peer)) else f"peer {peer} ({name})"
+
+
+def with_peer_names(text: str, names: Mapping[int, str]) -> str:
+    """A message in which each peer that has a name gets it after its id, once."""
+
+    def named(match: re.Match[str]) -> str:
+        called = peer_called(peer := int(match[1]), names.get(peer))
+        return match[0] if text.startswith(called, match.start()) else called
+
+    return re.sub(r"\bpeer (0|[1-9][0-9]{0,9})\b", named, text) if names else text
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -4,7 +4,7 @@ import html
 import math
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import msgspec
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from peerd.core.text import printable
 from peerd.core.vectors import Vector
 from peerd.models.families import Family, WeightKind
+from peerd.models.wald import wald_test
 from peerd.tables.notices import Pooled
 
 INTERCEPT = "(intercept)"
@@ -65,10 +66,23 @@ class Statistics(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
         return ", ".join(parts)
 
 
+class Layout(NamedTuple):
+    """What the table calls things."""
+
+    target: str | None
+    classes: Sequence[object]
+    features: Sequence[str]
+    labels: Sequence[str] | None  # of the features, if a codebook has any
+    terms: Sequence[tuple[str, str, int]]  # each one's name, label and number of features
+    has_intercept: bool
+    references: Sequence[str]  # levels that have no feature
+    notes: Sequence[str]
+
+
 class Summary(dict[str, NDArray[Any]]):
     """The table's columns by name, so `pandas.DataFrame(summary)` works. It prints as a table.
 
-    `statistics` has the figures under it, and `notes` the sentences.
+    `statistics` has the figures under it, `notes` the sentences, and `tests` the joint ones.
     """
 
     def __init__(
@@ -103,12 +117,13 @@ class Summary(dict[str, NDArray[Any]]):
                 ratios = np.exp([known, self["conf_low"], self["conf_high"]])
             self.update(zip(("ratio", "ratio_low", "ratio_high"), ratios, strict=True))
         self.title, self.ratio, self.statistics, self.notes = title, ratio, statistics, notes
-        self.has_errors = covariance is not None
+        self.has_errors, self.tests = covariance is not None, dict[str, dict[str, float]]()
         self._labels, self._test = list(labels), "z" if degrees is None else "t"
 
     def cells(self) -> list[list[str]]:
         """The table as text, with its header first."""
         columns = {name: [str(label) for label in self[name]] for name in self._labels}
+        columns["term"] = [str(label) for label in self.get("label", self["term"])]
         columns["estimate"] = [_number(value, 6) for value in self["estimate"]]
         low, high = self["conf_low"], self["conf_high"]
         if self.has_errors:
@@ -150,17 +165,17 @@ class Summary(dict[str, NDArray[Any]]):
 
 def tabulate(
     family: Family,
-    features: Sequence[str],
-    classes: Sequence[object],
+    layout: Layout,
     weights: Vector,
     covariance: Vector | None,
     statistics: Statistics | None,
     title: str,
 ) -> Summary:
     """`weights` are a saved model's rows, with the intercept first."""
-    names, held = [INTERCEPT, *features], statistics.held if statistics else ()
+    names, held = [INTERCEPT, *layout.features], statistics.held if statistics else ()
+    worded, classes = [INTERCEPT, *(layout.labels or layout.features)], layout.classes
     shown = np.delete(np.arange(len(names)), [1 + index for index in held])
-    shown = shown if family.has_intercept else shown[1:]
+    shown = shown if family.has_intercept and layout.has_intercept else shown[1:]
     estimate = family.contrast(weights)[:, shown]
     labels: dict[str, Sequence[object]] = {"term": [names[at] for at in shown] * len(estimate)}
     if len(classes) > 2:
@@ -171,10 +186,19 @@ def tabulate(
     if statistics is not None:
         if family.uses_t and statistics.standard_errors == "classical":
             degrees = statistics.rows - statistics.parameters
-        figures, notes = _figures(statistics), _notes(statistics, [names[1 + at] for at in held])
+        references = [*layout.references, *(worded[1 + at] for at in held)]
+        figures, notes = _figures(statistics), _notes(statistics, references, layout.notes)
         if statistics.strata:
             notes.insert(0, f"Stratified by {' and '.join(statistics.strata)}.")
-    return Summary(
+    owners = np.repeat(np.arange(-1, len(layout.terms)), [1, *(n for *_, n in layout.terms)])[shown]
+    tests = {
+        name: wald_test(
+            label, np.tile(owners == at, len(estimate)), estimate.ravel(), covariance, degrees
+        )
+        for at, (name, label, _) in enumerate(layout.terms)
+        if name and covariance is not None and np.count_nonzero(owners == at) > 1
+    }
+    summary = Summary(
         labels,
         estimate.reshape(-1),
         covariance,
@@ -182,8 +206,12 @@ def tabulate(
         degrees=degrees,
         ratio=family.ratio,
         statistics=figures,
-        notes=notes,
+        notes=[*map(str, tests.values()), *notes],
     )
+    summary.tests = {name: test.figures() for name, test in tests.items()}
+    if layout.labels:
+        summary["label"] = np.array([worded[at] for at in shown] * len(estimate))
+    return summary
 
 
 def _figures(statistics: Statistics) -> dict[str, float]:
@@ -197,7 +225,7 @@ def _figures(statistics: Statistics) -> dict[str, float]:
     return {name: math.nan if value is None else value for name, value in figures.items()}
 
 
-def _notes(statistics: Statistics, references: list[str]) -> list[str]:
+def _notes(statistics: Statistics, references: list[str], more: Sequence[str]) -> list[str]:
     if penalty := statistics.penalty():
         notes = [
             f"The fit is penalised ({penalty}), so its estimates are shrunk towards 0 and have no "
@@ -214,7 +242,7 @@ def _notes(statistics: Statistics, references: list[str]) -> list[str]:
         notes.append(f"Missing values, over all sites: {pooled}.")
     if references:
         notes.append(f"Reference levels: {', '.join(references)}.")
-    return notes + [f"Warning: {warning}." for warning in statistics.warnings]
+    return [*notes, *more, *(f"Warning: {warning}." for warning in statistics.warnings)]
 
 
 def _tails(statistic: Vector, degrees: float | None) -> tuple[Vector, float]:

@@ -14,13 +14,14 @@ from peerd.core.files import replacing
 from peerd.core.vectors import Vector
 from peerd.models.coefficient_table import Statistics, Summary, tabulate
 from peerd.models.families import FAMILIES
+from peerd.models.labelling import layout_of
 from peerd.models.prediction import Extras, Predictor
 from peerd.tables import FileOptions, Schema, TableOptions
 from peerd.tables.readers.arrays import load_arrays
 
 T = TypeVar("T")
 
-FORMAT = 2
+FORMAT = 3  # which only a model with a formula or derived columns needs
 # These are written as format 1 wherever a reader of that would predict rightly from them.
 _FIRST_KINDS = ("logistic", "ridge", "quadratic", "custom")
 _WITHOUT_TABLE = ("quadratic", "custom")
@@ -105,7 +106,9 @@ class Model:
         if self.schema is None or bool(self.schema.classes) != family.classifies:
             raise ValueError("its schema is missing, or is for another kind of model")
         outputs = family.shape(len(self.schema.classes or ()))
-        width = self.schema.width + len(self.extras.sites)
+        if (expansion := self.extras.expansion) is not None:
+            expansion.check(self.schema)
+        width = self.extras.width(self.schema) + len(self.extras.sites)
         shapes = {"coef": (*outputs, width), "intercept": outputs}
         if self.fill is not None:
             shapes["fill"] = (width,)
@@ -113,8 +116,10 @@ class Model:
         if not set(held) <= set(range(width) if held else ()):
             raise ValueError("its reference levels are not among its features")
         if self.covariance is not None:
+            has_intercept = expansion.has_intercept if expansion else True
+            has_intercept &= family.has_intercept
             contrasts = len(family.contrast(np.zeros(outputs or 1)))
-            shapes["covariance"] = (contrasts * (width + family.has_intercept - len(held)),) * 2
+            shapes["covariance"] = (contrasts * (width + has_intercept - len(held)),) * 2
         for name, shape in shapes.items():
             array = getattr(self, name)
             if array is None or array.shape != shape or array.dtype.kind not in "fi":
@@ -127,7 +132,7 @@ class Model:
         file: FileOptions | None = None,
         exposure: ArrayLike | None = None,
         offset: ArrayLike | None = None,
-        site: int | None = None,
+        site: int | str | None = None,
     ) -> NDArray[Any]:
         """The class, the mean or the relative hazard of each row.
 
@@ -145,7 +150,7 @@ class Model:
         *,
         file: FileOptions | None = None,
         offset: ArrayLike | None = None,
-        site: int | None = None,
+        site: int | str | None = None,
     ) -> Vector:
         """For each row, the probability of each of `classes`. X is as for `predict`."""
         if self.classes is None:
@@ -158,12 +163,11 @@ class Model:
             raise InputError(f"a {self.kind} model has no coefficient table; its solution is `x`")
         own = predictor(self)
         weights = np.column_stack([np.atleast_1d(own.intercept), np.atleast_2d(own.coef)])
-        title = f"{self.kind} model" + (f" of {own.table.target}" if own.table.target else "")
-        labels = self.features or [], own.schema.classes or ()
-        known = self.statistics
+        layout, known = layout_of(own), self.statistics
+        title = f"{self.kind} model" + (f" of {layout.target}" if layout.target else "")
         if known is not None and known.strata is None and "strata" in own.family.takes:
             known = msgspec.structs.replace(known, strata=("site", *self.extras.roles.strata))
-        return tabulate(own.family, *labels, weights, self.covariance, known, title)
+        return tabulate(own.family, layout, weights, self.covariance, known, title)
 
     def to_sklearn(self) -> Any:
         """A fitted scikit-learn estimator, for arrays with the columns in `features`.
@@ -184,9 +188,9 @@ class Model:
         return estimator
 
     def _predicted(
-        self, X: Any, file: FileOptions | None, given: dict[str, Any], site: int | None
+        self, X: Any, file: FileOptions | None, given: dict[str, Any], site: int | str | None
     ) -> Vector:
-        own = predictor(self)
+        own = predictor(self, site)
         beside: dict[str, Any] = {}
         for role, values in given.items():
             if values is not None and not getattr(self.extras.roles, role):
@@ -194,7 +198,7 @@ class Model:
             beside |= {} if values is None else {getattr(self.extras.roles, role): values}
         if own.table.missing == "drop":  # an array of predictions has no place for a gap
             own = replace(own, table=TableOptions(target=own.table.target))
-        intercept = own.intercept_at(site)
+        intercept = own.intercept_at_site()
         parts = [np.empty((0, *intercept.shape))]
         for rows in own.rows(X, file or FileOptions(), beside):
             if not rows.usable.all():
@@ -205,8 +209,9 @@ class Model:
 
 
 def write_model(model: Model, file: BinaryIO) -> None:
+    is_first = model.kind in _FIRST_KINDS and not model.extras.changes_scores
     arrays: dict[str, Any] = {
-        "format": 1 if model.kind in _FIRST_KINDS and not model.extras.changes_scores else FORMAT,
+        "format": FORMAT if model.extras.recipe.computes else 1 if is_first else 2,
         "kind": model.kind,
         "x": model.x,
         "coef": model.coef,
@@ -234,8 +239,8 @@ def _decoded(text: NDArray[Any] | None, kind: type[T]) -> T | None:
     return None if text is None else msgspec.json.decode(text.item(), type=kind)
 
 
-def predictor(model: Model) -> Predictor:
+def predictor(model: Model, site: int | str | None = None) -> Predictor:
     if model.coef is None or model.intercept is None or model.schema is None:
         raise InputError(f"a {model.kind} model makes no predictions; its solution is `x`")
-    numbers, table = (model.coef, np.asarray(model.intercept)), model.table or TableOptions()
-    return Predictor(FAMILIES[model.kind], *numbers, model.schema, model.fill, table, model.extras)
+    own = FAMILIES[model.kind], model.coef, np.asarray(model.intercept), model.schema, model.fill
+    return Predictor(*own, model.table or TableOptions(), model.extras, model.extras.site_id(site))

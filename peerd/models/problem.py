@@ -1,5 +1,6 @@
 """[problem]: what is fitted."""
 
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal
 
 import msgspec
@@ -11,8 +12,11 @@ from peerd.models import quadratic
 from peerd.models.families import FAMILIES, WeightKind
 from peerd.solver.settings import NotNegative, SolverConfig
 from peerd.tables import FileOptions, TableOptions
+from peerd.tables.declared import CLASSES, Declared, declare
 from peerd.tables.description import Label
+from peerd.tables.formulas.syntax import parse_formula
 from peerd.tables.readers.labels import column_key
+from peerd.tables.recipe import Recipe
 from peerd.tables.roles import Roles
 
 # Models of no table: the names of their arrays, and what makes the objective of those.
@@ -23,6 +27,9 @@ MODELS = (*FAMILIES, *OF_ARRAYS)
 class ProblemConfig(TableOptions, frozen=True, kw_only=True, forbid_unknown_fields=True):
     model: str = "logistic"
     data: str | None = None
+    formula: str | None = None
+    where: str | tuple[str, ...] = ()
+    derive: dict[str, str] = msgspec.field(default_factory=dict)
     l1: NotNegative | Literal["cv"] = 0.0
     l2: NotNegative | Literal["cv"] | None = None
     folds: Annotated[int, Meta(ge=2, le=100)] = 5
@@ -46,9 +53,16 @@ class ProblemConfig(TableOptions, frozen=True, kw_only=True, forbid_unknown_fiel
         return Roles(**{role: getattr(self, role) for role in Roles.__struct_fields__})
 
     @property
+    def has_intercept(self) -> bool:
+        is_wanted = self.formula is None or parse_formula(self.formula).has_intercept
+        return is_wanted and FAMILIES[self.model].has_intercept
+
+    @property
     def is_penalised(self) -> bool:
         if self.l1 or self.l2 is not None:
             return bool(self.l1 or self.l2)
+        if self.formula is not None:
+            return False
         family = FAMILIES[self.model]
         # `ridge` is named for its penalty, whereas `logistic` gives its own up for robust errors.
         wants_errors = self.standard_errors or (self.errors == "robust" and family.classifies)
@@ -80,20 +94,60 @@ class ProblemConfig(TableOptions, frozen=True, kw_only=True, forbid_unknown_fiel
         return searched if self.l1 == "cv" else self.l1, searched if l2 == "cv" else l2
 
 
-def check_fit(problem: ProblemConfig, solver: SolverConfig) -> None:
-    """Refuse settings that do not go together."""
+def spelt_out(problem: ProblemConfig, *, names_model: bool) -> ProblemConfig:
+    """With a formula's variables as the columns that the other keys name."""
+    where = (problem.where,) if isinstance(problem.where, str) else problem.where
+    problem = msgspec.structs.replace(problem, where=where)
+    if problem.formula is None:
+        return problem
+    formula = parse_formula(problem.formula)
+    keys: dict[str, Any] = dict.fromkeys(("drop", "categorical"))
+    keys |= {"target": formula.target.name, "features": tuple(v.name for v in formula.features)}
+    roles = {"event": formula.event, "offset": formula.offset}
+    keys |= {key: variable.name for key, variable in roles.items() if variable}
+    keys |= {"strata": tuple(v.name for v in formula.strata)} if formula.strata else {}
+    for key in keys:
+        if getattr(problem, key) != getattr(ProblemConfig(), key):
+            raise InputError(f"problem.formula stands in place of problem.{key}; keep one")
+    timed = next(name for name, family in FAMILIES.items() if "event" in family.needs)
+    model = timed if formula.event and not names_model else problem.model
+    if (
+        model in FAMILIES
+        and "event" in FAMILIES[model].needs
+        and not keys.get("event", problem.event)
+    ):
+        raise InputError(f"model {model!r} needs Surv(time, event) on the left of problem.formula")
+    for key, call in (("event", "Surv"), ("strata", "strata")):
+        if key in keys and model in FAMILIES and key not in FAMILIES[model].takes:
+            raise InputError(f"{call}() in problem.formula is for model {timed!r}, not {model!r}")
+    if not (formula.terms or formula.has_intercept):
+        raise InputError("problem.formula has no term, and no intercept either")
+    keys = {key: value for key, value in keys.items() if value is not None}
+    return msgspec.structs.replace(problem, model=model, **keys)
+
+
+def declared_by(problem: ProblemConfig, recipe: Recipe) -> Declared:
+    """Raises if the problem does not go with the recipe's codebook."""
+    listed = {*map(column_key, problem.levels), *[CLASSES] * bool(problem.classes)}
+    classify = FAMILIES[problem.model].classifies
+    return declare(recipe.parsed, problem, problem.roles, classify=classify, listed=listed)
+
+
+def check_fit(problem: ProblemConfig, solver: SolverConfig, declared: Iterable[str] = ()) -> None:
+    """Refuse settings that do not go together. The `declared` columns may be factors."""
     if problem.model not in MODELS and ":" not in problem.model:
         advice = suggestion(problem.model, [*MODELS, "module:factory"])
         raise InputError(f"problem.model: {problem.model!r} is not a model; {advice}")
-    _check_columns(problem)
+    _check_columns(problem, list(declared))
     _check_penalties(problem, solver)
     solver.check()
 
 
-def _check_columns(problem: ProblemConfig) -> None:
+def _check_columns(problem: ProblemConfig, declared: list[str]) -> None:
     family = FAMILIES.get(problem.model)
-    takes = (*family.takes, "standard_errors", "reference", "l1") if family else ()
-    for key in (*Roles.__struct_fields__, "site_effects", "standard_errors", "reference", "l1"):
+    general = ("formula", "where", "derive", "standard_errors", "reference", "l1")
+    takes = (*family.takes, *general) if family else ()
+    for key in (*general[:3], *Roles.__struct_fields__, "site_effects", *general[3:]):
         if getattr(problem, key) and key not in takes:
             models = [name for name, other in FAMILIES.items() if key in other.takes] or FAMILIES
             raise InputError(
@@ -110,13 +164,16 @@ def _check_columns(problem: ProblemConfig) -> None:
         for name in problem.strata if key == "strata" else filter(None, [getattr(problem, key)]):
             if (other := uses.setdefault(column_key(name), key)) != key:
                 raise InputError(f"{name!r} is both problem.{key} and problem.{other}; keep one")
+    factors = problem.categorical if problem.formula is None else problem.features or ()
     for key in ("reference", "levels"):
         for name in getattr(problem, key):
-            if column_key(name) not in map(column_key, problem.categorical):
-                raise InputError(f"problem.{key} names {name!r}, which is not in `categorical`")
+            if column_key(name) not in map(column_key, [*factors, *declared]):
+                place = "`categorical`" if problem.formula is None else "the formula"
+                raise InputError(f"problem.{key} names {name!r}, which is not in {place}")
     if problem.features == () and family and not family.has_intercept:
         raise InputError(
-            f"problem.features is empty, and {problem.model!r} has no intercept to fit"
+            f"problem.{'features is empty' if problem.formula is None else 'formula has no term'}, "
+            f"and {problem.model!r} has no intercept to fit"
         )
     if problem.classes and not (family and family.classifies):
         raise InputError(f"problem.classes has no meaning for {problem.model!r}")

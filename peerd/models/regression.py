@@ -24,6 +24,7 @@ from peerd.models.problem import ProblemConfig
 from peerd.solver.auto_method import Profile
 from peerd.solver.objective import check_dimension
 from peerd.solver.run import Progress
+from peerd.tables.recipe import PLAIN, SITE, Recipe
 
 # Up to here, Hessians are too small for a method that sends none to mind two of them.
 _ALWAYS_CHECKED = 300
@@ -44,6 +45,14 @@ class Regression:
     terms: Terms
     rows: SiteRows
     least: int  # as in `Response`
+    recipe: Recipe = PLAIN
+
+    @property
+    def _extras(self) -> Extras:
+        terms, recipe = self.terms, self.recipe
+        is_named = terms.sites and any(name != str(site) for site, name in recipe.sites.items())
+        kept = recipe if is_named or not recipe.is_plain else PLAIN
+        return Extras(self.problem.roles, terms.sites, kept, terms.expansion)
 
     @property
     def _family(self) -> Family:
@@ -69,7 +78,7 @@ class Regression:
         return Profile(
             self.objective.dimension,
             rows=terms.observations / sites,
-            entries=(terms.entries or terms.rows * terms.schema.width) / sites,
+            entries=(terms.entries or terms.rows * terms.width) / sites,
             outputs=self.objective.loss.outputs,
             is_penalised=problem.is_penalised,
             needs_hessian=problem.needs_errors,
@@ -91,6 +100,8 @@ class Regression:
         warnings = [] if problem.is_penalised or found else [_UNCHECKED]
         warnings += curve.doubts() if curve else []
         warnings += [_AT_THE_MEANS] if self._origin(progress.x) else []
+        has_sites = self.recipe.formula is not None and SITE in problem.strata
+        strata = (SITE,) * (by_site and not has_sites) + problem.strata
         known = Statistics(
             rows=terms.observations,
             weight_kind=problem.weight_kind,
@@ -98,14 +109,18 @@ class Regression:
             l2=l2,
             curve=curve,
             standard_errors=problem.errors,
-            strata=("site",) * by_site + problem.strata if "strata" in self._family.takes else None,
+            strata=strata if "strata" in self._family.takes else None,
             held=terms.held,
             warnings=warnings,
         )
-        scatter = math.nan if terms.moments is None else float(unpack(terms.moments).scatter[-1])
+        scatter = mean = math.nan
+        if terms.moments is not None:
+            _, mean, scatter = (float(moment[-1]) for moment in unpack(terms.moments))
+        scatter += 0.0 if problem.has_intercept else terms.rows * mean**2  # as R's R² has it
         found = found if is_optimum else None
-        names = Extras(problem.roles, terms.sites).feature_names(terms.schema) if found else []
-        return Inference(self._family, self.objective, progress.x, names, scatter, known, found)
+        names = self._extras.feature_names(terms.schema) if found else []
+        target = scatter, mean
+        return Inference(self._family, self.objective, progress.x, names, target, known, found)
 
     def model(self, x: Vector, findings: Findings | None) -> Model:
         terms, family, scaling = self.terms, self._family, self.terms.scaling()
@@ -124,7 +139,7 @@ class Regression:
             self.problem,
             None if packed is None else from_triangle(from_bytes(packed)),
             findings.statistics if findings else None,
-            Extras(self.problem.roles, terms.sites),
+            self._extras,
         )
 
     def baseline(self, x: Vector) -> dict[str, NDArray[Any]] | None:

@@ -15,12 +15,12 @@ from peerd.core.plugins import load_factory
 from peerd.models.families import FAMILIES
 from peerd.models.problem import OF_ARRAYS
 from peerd.node.config import Config
+from peerd.node.reading import read_table
 from peerd.solver.objective import Objective
 from peerd.solver.user_objective import Guarded, blaming
 from peerd.study.source import ObjectiveSource, RelaySource, Source
 from peerd.study.table_source import TableSource
-from peerd.tables import FileOptions, Shard, read_shard, shard_from_arrays, shard_from_frame
-from peerd.tables.notices import Notice
+from peerd.tables import Shard
 from peerd.tables.readers.arrays import load_arrays
 from peerd.tables.split_file import own_part
 
@@ -43,6 +43,11 @@ def build_source(
 
         return ObjectiveSource(guards, kind, checked)
 
+    def table(read: Callable[[], Shard] | None) -> Source:
+        known = guards, config.sites, problem, read
+        return TableSource(*known, is_site=is_site or read is None, recipe=config.recipe)
+
+    pipes, is_site = list(split or ()), split is None
     if config.peer(peer).relay:
         if data is not None or config.peer(peer).data is not None or config.policy.data:
             raise InputError(
@@ -50,7 +55,7 @@ def build_source(
                 "`data` or --data, or else `relay = true`"
             )
         kind = problem.model if problem.model in OF_ARRAYS else "custom"
-        return RelaySource(kind, lambda: TableSource(guards, config.sites, problem, None), guards)
+        return RelaySource(kind, lambda: table(None), guards)
     in_memory = not (data is None or isinstance(data, str | os.PathLike))
     is_frame = not hasattr(data, "value_and_gradient") and hasattr(type(data), "columns")
     if is_frame and problem.model not in FAMILIES:
@@ -64,36 +69,24 @@ def build_source(
             f"peer {peer}'s data must be a path, a data frame, an objective, (X, y) or (B, c)"
         )
     path = None if in_memory else config.data_path(peer) if data is None else Path(data)
+    if problem.model not in FAMILIES and (config.policy.map or (config.database and data is None)):
+        raise InputError(f"a map or a database needs a model of a table, and not {problem.model!r}")
     if ":" in problem.model:
         return guarded("custom", lambda: _from_factory(config, peer, path, log))
-    if path is None and not in_memory:
+    if path is None and not in_memory and config.database is None:
         raise InputError(f"{config.path}: peer {peer} has no data; set problem.data or pass --data")
     if problem.model in OF_ARRAYS:
         return guarded(problem.model, lambda: _from_arrays(problem.model, path, data, peer))
 
     def read() -> Shard:
-        common: dict[str, Any] = {"roles": problem.roles, "permit": guards.check_names}
-        common["classify"] = FAMILIES[problem.model].classifies
         guards.check_sites(len(config.sites))
-        if is_frame:
-            return shard_from_frame(data, problem, **common)
-        if path is None:
-            return shard_from_arrays(*data, table=problem, **common)
-        guards.check_settings(problem, has_target=path.suffix != ".npz")
-        shard = read_shard(path, problem, options := config.file_options(peer), **common)
-        if config.shared_file_options(peer) not in (options, FileOptions()):
-            text = f"the file settings of {config.path} give way to those of {config.policy_path}"
-            shard.notices.append(Notice(text, "settings"))
-        return shard
+        return read_table(config, peer, data if in_memory else path, is_site=is_site)
 
     def read_part() -> Shard:
         own, pipes[:] = list(pipes), []  # they are closed afterwards
         return own_part(read, list(config.peers).index(peer), len(config.peers), own)
 
-    pipes, is_site = list(split or ()), split is None
-    return TableSource(
-        guards, config.sites, problem, read if is_site else read_part, is_site=is_site
-    )
+    return table(read if is_site else read_part)
 
 
 def _from_arrays(model: str, path: Path | None, given: Any, peer: int) -> tuple[Objective, str]:

@@ -12,6 +12,7 @@ from dataclasses import replace
 import msgspec
 
 from peerd.core.errors import InputError, PeerdError, PeerLostError
+from peerd.core.text import with_peer_names
 from peerd.models.fitting.terms import Terms
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
@@ -57,6 +58,7 @@ class Peer:
                 doubt = self.network.confirmation.doubt
                 if doubt is not None and isinstance(failure, PeerLostError):
                     failure.args = (f"{failure}. No stored result can stand in: {doubt}",)
+                failure.args = (with_peer_names(str(failure), self._own.config.names),)
                 await self._abandon("failed", failure.exit_code, str(failure))
                 await self.network.part(self._own.source.guards.outward(failure))
                 raise

@@ -7,6 +7,7 @@ from typing import Any
 import msgspec
 
 from peerd.core.errors import NumericalError
+from peerd.core.text import with_peer_names
 from peerd.node.checkpoint import Snapshot
 from peerd.node.equipment import Equipment
 from peerd.node.keeper import Keeper
@@ -23,7 +24,7 @@ class Reporter:
         self.tree, self.warnings = own.network.views.whole.spanning_tree(), list[str]()
 
     def warn(self, texts: Sequence[str], **context: object) -> None:
-        for text in texts:
+        for text in (with_peer_names(text, self._own.config.names) for text in texts):
             if text not in self.warnings:
                 self.warnings.append(text)
                 self._own.log.warning(text, **context)

@@ -28,7 +28,7 @@ def open_peer(config: Config, me: int, site: Site) -> Iterator[Peer]:
     """Check all that can be checked alone, then open the sockets. Needs a running event loop."""
     require_unix()
     config.peer(me)
-    log = get_logger(peer=me)
+    log = get_logger(config.names, peer=me)
     graph = build_graph(config, log, me)
     source = build_source(config, me, site.data, log, split=site.split)
     http = http_address(site.http, "--http") if site.http else None

@@ -19,6 +19,7 @@ def forest(summary: Summary) -> Figure | None:
     shown = np.flatnonzero(np.isfinite(summary["std_error"]) & (names != INTERCEPT))[:_MOST_TERMS]
     if not len(shown):
         return None
+    names = summary.get("label", names)
     labels = [
         _label(f"{summary['class'][at]}: {names[at]}" if "class" in summary else names[at])
         for at in shown

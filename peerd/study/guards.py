@@ -1,5 +1,6 @@
 """The guards of [privacy] and of a site's policy. Each is checked before its numbers leave."""
 
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from peerd.models.problem import ProblemConfig
 from peerd.study.policy import NEAR_ONE, Policy
 from peerd.study.row_sets import RowSets
 from peerd.tables.notices import Notice
-from peerd.tables.readers.labels import column_key, listing
+from peerd.tables.readers.labels import column_key, listing, quote
 from peerd.tables.small_cells import Finding
 
 _USUAL = {"min_rows": 10, "min_count": 3, "max_leverage": NEAR_ONE}
@@ -57,13 +58,27 @@ class Guards:
         names += [problem.target] if problem.target and has_target else []
         self.check_names([*names, *problem.roles.names()])
 
+    @functools.cached_property
+    def _allowed(self) -> set[str]:
+        return set(map(column_key, self.policy.columns or ()))
+
+    def allows(self, name: str) -> bool:
+        return self.policy.columns is None or column_key(name) in self._allowed
+
+    def check_knots(self, variable: str, columns: int) -> list[Notice]:
+        """A knot is a row's value, and one that is computed from several can hold them all."""
+        cause = (
+            f"a knot of {quote(variable)} is made of {columns} values of one row; list the knots"
+        )
+        findings = [Finding(variable, cause)] * (columns > 1 and self._limit("min_count") > 1)
+        return self._judge("min_count", iter(findings))
+
     def check_names(self, used: Sequence[str] | None) -> None:
         if self.policy.columns is None:
             return
         if used is None:
             raise self.refusal("`columns` is set, and the data has no column names")
-        allowed = set(map(column_key, self.policy.columns))
-        if others := [name for name in dict.fromkeys(used) if column_key(name) not in allowed]:
+        if others := [name for name in dict.fromkeys(used) if not self.allows(name)]:
             raise self.refusal(f"the fit uses {listing(others)}, which `columns` does not list")
 
     def check_rows(self, rows: RowSets) -> list[Notice]:

@@ -7,6 +7,8 @@ from msgspec import Meta
 
 from peerd.solver.settings import Positive
 from peerd.tables import FileOptions
+from peerd.tables.codebook.site_map import Rule
+from peerd.tables.readers.database import Database
 
 Count = Annotated[int, Meta(ge=0)]
 
@@ -37,8 +39,9 @@ class PrivacyConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fi
 class Policy(PrivacyConfig, frozen=True, kw_only=True, forbid_unknown_fields=True):
     columns: tuple[str, ...] | None = None
     allow_code: bool = True
-    data: str | None = None
+    data: str | Database | None = None
     file: FileOptions | None = None
+    map: dict[str, Rule] = {}
 
     @property
     def is_restrictive(self) -> bool:

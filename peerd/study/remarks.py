@@ -24,9 +24,12 @@ def remarks_on(table: TableSource, schema: Schema) -> list[Remark]:
     if not table.notices:
         return []
     names = [column.name for column in schema.columns or ()] or schema.feature_names()
-    names += [table.problem.target or "y", *table.problem.roles.names()]
+    names += [table.problem.target or "y", *table.problem.roles.names(), *table.recipe.derive]
     known, site = {column_key(name): name[:_LONGEST_NAME] for name in names}, table.guards.peer
-    found = (Remark(site, known.get(column_key(n.column or "")), n.kind) for n in table.notices)
+    name = None if (called := table.recipe.sites.get(site)) == str(site) else called
+    found = (
+        Remark(site, known.get(column_key(n.column or "")), n.kind, name) for n in table.notices
+    )
     return list(dict.fromkeys(found))[:_MOST_A_SITE]
 
 

@@ -13,6 +13,7 @@ from peerd.models.problem import ProblemConfig
 from peerd.study.leverage import OwnDesign
 from peerd.study.policy import NEAR_ONE
 from peerd.tables import Shard
+from peerd.tables.gaps import Names
 from peerd.tables.readers.batch import Batch, Coded
 from peerd.tables.readers.labels import listing, positions, quote, sort_labels
 from peerd.tables.small_cells import Finding, Numbers, SmallCells
@@ -57,7 +58,13 @@ class RowSets:
         self.informative = shard.rows if self._at_risk is None else int(self._at_risk.sum())
 
     def too_few_rows(self, least: int) -> Iterator[Finding]:
-        if self._shard.rows < least:
+        # A site that has none of the columns' values tells of nobody. One whose rows a filter
+        # leaves out does: that none is as the filter says.
+        making = self._shard.making
+        is_bystander = making and not (
+            self._shard.rows or self._shard.weightless or making.excluded
+        )
+        if self._shard.rows < least and not is_bystander:
             yield Finding(None, f"it has {self._shard.rows} rows")
         elif 0 < self.informative < least:
             yield Finding(None, f"only {self.informative} of its rows are ever at risk")
@@ -68,6 +75,12 @@ class RowSets:
         if 0 < shard.weightless < least and problem.weights:
             cause = f"{quote(problem.weights)} is 0 in only {shard.weightless} of its rows"
             yield Finding(problem.weights, cause)
+        if (making := shard.making) is not None:
+            if 0 < making.excluded < least:
+                cause = f"filters and expressions leave out only {making.excluded} of its rows"
+                yield Finding(None, cause)
+            fitted = np.isin(making.derived.row_numbers, shard.batch.row_numbers)
+            yield from SmallCells(making.derived[fitted], Names()).too_few(least)
         if problem.offset and self._family.multiplies_rows and shard.rows:
             offsets = shard.batch.roles[problem.offset][:, None]
             sizes = Numbers(np.exp(offsets - offsets.max()), [f"exp({problem.offset})"])

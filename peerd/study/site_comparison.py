@@ -7,16 +7,16 @@ asks for the signature of another unit or code and not merely for a difference.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.core.vectors import Vector, from_bytes
+from peerd.core.vectors import Vector
 from peerd.models.fitting.column_profile import PAIRS, ColumnProfile, Entry
 from peerd.models.fitting.moments import Moments
 from peerd.models.fitting.rows import SiteRows
 from peerd.models.fitting.scaling import is_constant
-from peerd.models.fitting.terms import Terms, unpack
 from peerd.study.coding_signs import ADVICE, Spread, gap_code, other_pair, other_unit, pair_words
 from peerd.tables import Column, Matrix, Schema
 from peerd.tables.notices import Notice
@@ -33,32 +33,42 @@ Flags = NDArray[np.bool_]
 _Sign = tuple[int, str, str]  # a column's place, a kind of warning, and its words
 
 
+class Everyone(NamedTuple):
+    """The schema's columns over all sites."""
+
+    moments: Moments  # with the weights as the files have them
+    observations: float
+    profile: Vector | None
+
+
 def review(
-    site: int | None, target: str, terms: Terms, rows: SiteRows, known: list[Notice]
+    site: int | None,
+    target: str,
+    schema: Schema,
+    every: Everyone,
+    rows: SiteRows,
+    known: list[Notice],
 ) -> list[Notice]:
-    """What the pooled terms add to the notices that are `known`. `rows` must not be centred yet."""
-    found, schema = [], terms.schema
-    if terms.moments is not None:
-        columns = np.append(np.arange(schema.width), -1)
-        own, pooled = (
-            Moments(*(m[columns] for m in side)).times(terms.observations / terms.rows)
-            for side in (rows.moments.times(terms.gain), unpack(terms.moments))
-        )
-        found += _nearly_constant(terms, own, pooled)
-        if site is not None and len(rows.target):
-            total = None if terms.profile is None else from_bytes(terms.profile)
-            compared = _Comparer(site, schema, rows, target).notices(own, pooled, total)
-            coded = {column_key(n.column or "") for n in known if n.kind == "gap_code"}
-            found += [n for n in compared if column_key(n.column or "") not in coded]
+    """What the totals add to the `known` notices. `rows` must not be expanded or centred yet."""
+    columns = np.append(np.arange(schema.width), -1)
+    own, pooled = (
+        Moments(*(m[columns] for m in side)).times(every.observations / every.moments.present[-1])
+        for side in (rows.moments, every.moments)
+    )
+    found = _nearly_constant(schema, own, pooled)
+    if site is not None and len(rows.target):
+        compared = _Comparer(site, schema, rows, target).notices(own, pooled, every.profile)
+        coded = {column_key(n.column or "") for n in known if n.kind == "gap_code"}
+        found += [n for n in compared if column_key(n.column or "") not in coded]
     return found
 
 
-def _nearly_constant(terms: Terms, own: Moments, pooled: Moments) -> list[Notice]:
-    mean, scatter = pooled.mean[:-1], pooled.scatter[:-1]
+def _nearly_constant(schema: Schema, own: Moments, pooled: Moments) -> list[Notice]:
+    mean, scatter, rows = pooled.mean[:-1], pooled.scatter[:-1], float(pooled.present[-1])
     varies = own.scatter[:-1] > 0  # the pooled scatter may be a masked sum's rounding
-    if not len(at := np.flatnonzero(varies & is_constant(terms.observations, mean, scatter))):
+    if not len(at := np.flatnonzero(varies & is_constant(rows, mean, scatter))):
         return []
-    names = terms.schema.feature_names()
+    names = schema.feature_names()
     text = (
         f"the values of {listing([names[index] for index in at])} differ only in their last "
         "digits, so they count as constant and get the coefficient 0"

@@ -29,6 +29,7 @@ class Source:
     description: Description | None = None
     usage: Usage | None = None
     notices: Sequence[Notice] = ()
+    lines: Sequence[str] = ()  # on each column's values, for the site's own eyes
     digest: bytes | None = None  # of a table's rows, to find a site that has the same
     adds = False  # whether the fit's sums have anything from here
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import msgspec
 
-from peerd.core.errors import InputError
+from peerd.core.errors import InputError, PublicError
 from peerd.core.limits import MAX_DIMENSION
 from peerd.tables.pooled_labels import Given, Labels
 from peerd.tables.readers.labels import (
@@ -42,6 +42,7 @@ class Description(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True)
     levels: dict[str, Labels] = {}  # by column key
     classes: Labels | None = None
     not_found: tuple[str, ...] = ()  # the names in `drop` that none of them has
+    is_empty: bool = False  # it has no row, and so may not know its columns' types
     # Columns without names. An array's width is exact; a LIBSVM file shows only its highest
     # index, and its base only if that was stated or it uses index 0.
     array: Extent | None = None
@@ -90,6 +91,8 @@ def _check_columns(a: Description, b: Description) -> None:
 def merge(a: Description, b: Description) -> Description:
     """Both accounts in one. The order and grouping of merges make no difference."""
     a, b = (a, b) if a.peer <= b.peer else (b, a)
+    if a.is_empty or b.is_empty:
+        return a if b.is_empty else b
     _check_columns(a, b)
     return Description(
         peer=a.peer,
@@ -168,6 +171,11 @@ def _settle_nameless(description: Description) -> tuple[int, int | None]:
 
 def settle(description: Description) -> Schema:
     """The schema for the peers whose descriptions were merged into this one."""
+    if description.is_empty:
+        raise PublicError(
+            "the selection is empty: no site has a row that passes `where` and has a value in "
+            "every column that the fit needs"
+        )
     if description.not_found:
         raise InputError(
             f"`drop` names {quote(description.not_found[0])}, but no peer has such a column; "

@@ -1,5 +1,6 @@
 """Reading a whole table as a peer's shard."""
 
+import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -44,19 +45,32 @@ def read_shard(
     expected = [table.target, *(table.features or ()), *table.categorical, *roles.names()]
     source = open_source(path, file, [name for name in expected if name])
     beside = load_arrays(path, roles.names()) if isinstance(source, ArraySource) else {}
+    with guarding_header(
+        source, file, table.features is None, lambda: select(source, table, classify)
+    ):
+        return collect(source, table, classify, file.case_sensitive, roles, beside, permit)
+
+
+@contextlib.contextmanager
+def guarding_header(
+    source: Source, file: FileOptions, takes_all: bool, first: Callable[[], object] = object
+) -> Iterator[None]:
+    """Around reading a file whose header may be a row. The errors of `first` say more."""
     is_data = header_is_data(source, file)
     try:
-        if is_data and table.features is None:
-            select(source, table, classify)  # whose errors say more
+        if is_data and takes_all:
+            first()
             raise InputError(
                 f"{source.name}: its header, {listing(source.columns or [])}, looks like a row of "
                 f"data, which must not leave as column names. Correct {setting('header_row', 1)}, "
                 "which is 0 if there is no header. If these are the names, list them in `features`"
             )
-        return _collect(source, table, classify, file.case_sensitive, roles, beside, permit)
+        yield
     except InputError as error:
         if (is_data or (file.header_row or 0) > 1) and not isinstance(error, PublicError):
-            error.shared = f"{path} cannot be read with this header"  # the names may be cells
+            error.shared = (
+                f"{source.name} cannot be read with this header"  # the names may be cells
+            )
         raise
 
 
@@ -94,7 +108,7 @@ def shard_from_arrays(
         from peerd.tables.readers.frames import FrameSource
 
         source = FrameSource(X, y)
-    shard = _collect(source, table, classify, True, roles, beside or {}, permit, in_memory=True)
+    shard = collect(source, table, classify, True, roles, beside or {}, permit, in_memory=True)
     shard.notices += [Notice(text, "unused") for text in warnings]
     return shard
 
@@ -105,7 +119,7 @@ def shard_from_frame(
     """A shard from a pandas, Polars or Arrow data frame that holds its target, as a file does."""
     from peerd.tables.readers.frames import FrameSource
 
-    return _collect(FrameSource(frame), table, classify, True, roles, {}, permit, in_memory=True)
+    return collect(FrameSource(frame), table, classify, True, roles, {}, permit, in_memory=True)
 
 
 def _applicable(table: TableOptions, names: Sequence[str] | None) -> tuple[TableOptions, list[str]]:
@@ -129,7 +143,7 @@ def _applicable(table: TableOptions, names: Sequence[str] | None) -> tuple[Table
     return applicable, [warning] if unknown else []
 
 
-def _collect(
+def collect(
     source: Source,
     table: TableOptions,
     classify: bool,
@@ -145,6 +159,7 @@ def _collect(
     used = [*(called.numeric or ()), *called.categorical, *[called.target] * called.has_target]
     permit(None if source.columns is None else [*used, *roles.names()])
     dropped, totals = Dropped(), Totals()
+    has_totals = not (source.target_apart or source.is_computed)
 
     def usable_batches() -> Iterator[Batch]:
         for batch in ahead(with_roles(source, selection, roles, beside)):
@@ -154,19 +169,20 @@ def _collect(
                 batch = replace(batch, numbers=np.empty((len(batch), 0)))
             absent = is_weightless(batch, roles.weights)
             usable = usable_rows(batch, source, selection, table.missing, absent, need_target=True)
-            if not source.target_apart and len(batch):
+            if has_totals and len(batch):
                 totals.add(batch)
             if not (usable | absent).all():
                 dropped.add(batch[~(usable | absent)], called)
-            if usable.any():
+            if usable.any() or source.is_computed:
                 yield batch if usable.all() else batch[usable]
 
     if (batch := join(usable_batches())) is None:
         cause = f": all {dropped.total()} have a missing value" if dropped.total() else ""
         problem = f"{source.name} has no rows to fit"
         raise InputError(problem + cause, shared=problem)
-    if not source.target_apart:
+    if has_totals:
         totals.check(batch, source)
+    if not source.target_apart:
         column_checks.doubt_index(batch, source, called, features_chosen=bool(table.features))
     if case_sensitive is None:
         column_checks.check_case(weighty(batch, roles.weights), source, called)

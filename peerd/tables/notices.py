@@ -5,6 +5,8 @@ from typing import Any
 
 import msgspec
 
+from peerd.core.text import peer_called
+
 # What another peer is told in place of a warning's text, which may quote a cell.
 KINDS = {
     "header": "may have its header in another place than was read",
@@ -25,6 +27,8 @@ KINDS = {
     "unused": "is not used, though it may be meant to be",
     "totals": "has a row that may hold the totals of other rows",
     "empty": "is empty",
+    "no_rows": "has no row that the fit can use, so that site adds nothing",
+    "undefined": "has no finite value in some rows, which count as missing",
     "constant": "is constant there, and not at the other sites",
     "last_digits": "varies only in its last digits, and counts as constant",
     "gap_code": "has a value that looks like a code for a missing one",
@@ -43,17 +47,18 @@ class Notice(msgspec.Struct, frozen=True):
     column: str | None = None
 
 
-class Remark(msgspec.Struct, frozen=True):
+class Remark(msgspec.Struct, frozen=True, omit_defaults=True):
     """A notice as the other peers hear it."""
 
     site: int
     column: str | None
     kind: str
+    name: str | None = None  # the site's
 
     def __str__(self) -> str:
         what = "data" if self.column is None else f"column {self.column[:100]!r}"
         meaning = KINDS.get(self.kind, "has a warning")
-        return f"peer {self.site}'s {what} {meaning}; that site's log says more"
+        return f"{peer_called(self.site, self.name)}'s {what} {meaning}; that site's log says more"
 
 
 class Pooled(msgspec.Struct, frozen=True):

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Literal, Self
 
 import msgspec
@@ -32,6 +32,11 @@ class Labels(msgspec.Struct, frozen=True, omit_defaults=True):
     case_sensitive: bool
     twins: tuple[str, ...] = ()  # the labels that one file keeps apart from others of their value
     given: Given | None = None  # the type of the classes, if all peers gave the same from memory
+    is_listed: bool = False  # the values are the levels as they stand
+
+    @classmethod
+    def listed(cls, levels: Iterable[str], given: Given | None = None) -> Self:
+        return cls(tuple(levels), True, (), given, True)
 
     def __or__(self, other: Self) -> "Labels":
         return Labels(
@@ -42,6 +47,8 @@ class Labels(msgspec.Struct, frozen=True, omit_defaults=True):
         )
 
     def settled(self) -> list[str]:
+        if self.is_listed:
+            return list(self.values)
         _check_code_pages(self.values)
         spellings: dict[str, set[str]] = {}
         for label in self.values:

@@ -181,7 +181,8 @@ def _events(batch: Batch, name: str | None, source: str) -> NDArray[np.bool_] | 
             quote(column.levels[column.codes[row]]),
             "does not say whether there was an event",
             "The `event` column must have two values: 1 for an event and 0 for a censored time. "
-            "If those are its codes in SPSS or Stata, and its labels mislead, set "
+            "A formula can say which is the event, as in Surv(time, status = 2). "
+            "If 1 and 0 are its codes in SPSS or Stata, and its labels mislead, set "
             + setting("value_labels", False),
         )
     return np.asarray(events > 0)

@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from peerd.core.errors import InputError
 from peerd.core.vectors import Vector
 from peerd.tables.column_checks import labelled
-from peerd.tables.description import Description, Extent
+from peerd.tables.description import Description, Extent, settle
 from peerd.tables.gaps import Dropped, Names, gaps, weighty
 from peerd.tables.notices import Notice
 from peerd.tables.pooled_labels import Given, Labels, doubts
@@ -58,6 +58,15 @@ class Spelling:
     given: Given | None  # the type of classes that came from memory
 
 
+@dataclass(frozen=True)
+class Making:
+    """What a recipe did at this site, for its guards and its own eyes."""
+
+    excluded: int  # rows that the file has in full, and a filter or an expression left out
+    derived: Batch  # with those columns as its roles
+    lines: Sequence[str]  # on the values in and outside the codebook
+
+
 @dataclass(eq=False)
 class Shard:
     name: str
@@ -68,6 +77,7 @@ class Shard:
     _spelling: Spelling = field(repr=False)
     notices: list[Notice]  # `matrix` may add to them
     _roles: Roles = field(repr=False)
+    making: Making | None = field(default=None, repr=False)
     rows: int = field(init=False)
     weightless: int = field(init=False, default=0)  # rows that `drop_weightless` took out
     rows_dropped: int = field(init=False)  # for a missing value
@@ -116,6 +126,12 @@ class Shard:
         if (kept := weighty(batch, self._roles.weights)) is not batch:
             self._batch, self.weightless = kept, len(batch) - len(kept)
             self.__post_init__()
+
+    def widened(self, batch: Batch, names: Names) -> "Shard":
+        """The same rows with further columns."""
+        shard = replace(self, _batch=batch, names=names)
+        shard.weightless = self.weightless
+        return shard
 
     @functools.cached_property
     def small_cells(self) -> SmallCells:
@@ -167,6 +183,10 @@ class Shard:
         """
         if not 0 <= index < count:
             raise ValueError(f"there is no part {index} of {count}")
+        if self.making is not None:  # which is of a site, and a part is none
+            if not self.rows:
+                settle(self.describe(0))  # for its error
+            return replace(self, making=None).part(index, count)
         if self._roles.event is not None:
             strata = self.role_values().strata
             owners = np.zeros(self.rows, np.intp) if strata is None else strata % count
@@ -214,7 +234,8 @@ class Shard:
         else:
             kind = "with_zero" if columns.uses_zero or columns.comment_base == 0 else "without_zero"
             known = {kind: Extent(columns.highest, peer_id)}
-        return Description(peer=peer_id, classes=classes, **known)
+        is_empty = not self.rows and self.making is not None
+        return Description(peer=peer_id, classes=classes, is_empty=is_empty, **known)
 
     def matrix(self, schema: Schema) -> tuple[Matrix, NDArray[Any]]:
         """Hand over X and y, which the caller may change in place. Call it once, and last.
@@ -227,7 +248,8 @@ class Shard:
         vars(self).pop("small_cells", None)  # which holds the rows too
         numbers = batch.numbers
         if isinstance(columns, Header):
-            numbers = lay_out(batch, columns.numeric, columns.categorical, schema)
+            order: Any = "F" if self.making else "C"  # a formula multiplies whole columns
+            numbers = lay_out(batch, columns.numeric, columns.categorical, schema, order)
         elif isinstance(columns, Indexing):
             numbers = align_indices(numbers, self._base(columns, schema), schema.width)
         if isinstance(batch.target, Coded):

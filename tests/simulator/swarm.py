@@ -81,6 +81,7 @@ class Swarm:
     solver: dict = field(default_factory=dict)
     network: dict = field(default_factory=dict)
     privacy: dict = field(default_factory=dict)
+    columns: dict = field(default_factory=dict)  # the codebook
     keys: bool = False  # and so masks, with three sites or more
     weather: Weather = field(default_factory=Weather)
     crashes: tuple = ()
@@ -112,7 +113,9 @@ class Swarm:
                 del peer["address"]
         for peer in peers if self.keys else ():
             peer["public_key"] = public[peer["id"]].decode()
-        self.config = parse_config({**tables, "peer": peers}, Path("simulated"))
+        self.config = parse_config(
+            {**tables, "columns": self.columns, "peer": peers}, Path("simulated")
+        )
         self.graph = build_graph(self.config, get_logger())
         self.rounds = {peer: [] for peer in self.ids}
         self.networks, self.left_s, self._lives = {}, {}, {}

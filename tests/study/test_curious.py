@@ -171,13 +171,13 @@ def test_every_message_that_leaves_a_site_is_masked_or_listed():
 def test_a_new_unmasked_message_is_caught(leak, monkeypatch):
     agree = table.agree_on_terms
 
-    async def leaking(problem, schema, sites, own, group):
+    async def leaking(problem, schema, sites, own, group, *more):
         secret = float(own.matrix.sum())
         if leak == "a fold":
             await group.fold(secret, max, float)
         if leak == "a maximum":
             await group.pool(Notes(maxima=[secret]))
-        return await agree(problem, schema, sites, own, group)
+        return await agree(problem, schema, sites, own, group, *more)
 
     monkeypatch.setattr(table, "agree_on_terms", leaking)
     if leak == "no masks":

@@ -177,7 +177,7 @@ def test_a_site_that_adds_nothing_is_not_one_of_three(change, problem):
     with listening() as messages:
         refused = run(change, problem, {"min_sites": 3}, keys=True)
     assert all("policy refused" in str(error) for error in refused.outcomes.values())
-    assert not any("agree_on_terms" in message.callers for message in messages)
+    assert not any("pool_rows" in message.callers for message in messages)
     assert run(lambda f: f, problem, {"min_sites": 3}, keys=True).result.warnings == []
 
 

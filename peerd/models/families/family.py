@@ -57,6 +57,7 @@ class Totals(NamedTuple):
     weight: float  # of all rows
     parameters: int
     target_scatter: float
+    target_mean: float = math.nan
 
 
 class Measures(NamedTuple):

@@ -47,7 +47,7 @@ class Gamma(LogLink):
         return log_mean
 
     def measures(self, totals: Totals) -> Measures:
-        (loss, pearson, logs), rows, weight, parameters, _ = totals
+        (loss, pearson, logs), rows, weight, parameters, *_ = totals
         dispersion = pearson / (rows - parameters) if rows > parameters else math.nan
         shape = 1 / dispersion
         constant = shape * (np.log(shape) - 1) - math.lgamma(shape)

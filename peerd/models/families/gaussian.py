@@ -71,7 +71,7 @@ class Gaussian(Family):
         return target_mean
 
     def measures(self, totals: Totals) -> Measures:
-        (squares, log_weights), rows, _, parameters, scatter = totals
+        (squares, log_weights), rows, _, parameters, scatter, _ = totals
         likelihood = log_weights / 2 - rows / 2 * (np.log(2 * math.pi * squares / rows) + 1)
         variance = squares / (rows - parameters) if rows > parameters else math.nan
         scores = {"R²": 1 - squares / scatter, "residual deviation": math.sqrt(variance)}

@@ -191,6 +191,7 @@ class Logistic(Family):
             )
             if not blur > _MOST_BLUR:
                 scores["AUC"] = below @ second / (first.sum() * second.sum())
+            scores["events"] = float(f"{second.sum():.8g}")  # masked counts have no more digits
         return Measures(-loss, 2 * loss, scores)
 
     def shape(self, classes: int) -> tuple[int, ...]:

@@ -62,7 +62,9 @@ class Poisson(LogLink):
                 "model expects, so these standard errors are too small. "
                 'Set standard_errors = "robust"'
             )
-        return Measures(saturated - loss, 2 * loss, {"dispersion": dispersion}, doubt=doubt)
+        events = float(f"{totals.target_mean * totals.weight:.12g}")  # without the mean's rounding
+        scores = {"dispersion": dispersion, "events": events}
+        return Measures(saturated - loss, 2 * loss, scores, doubt=doubt)
 
     def twin(self, l1: float, l2: float) -> Any:
         from sklearn.linear_model import PoissonRegressor

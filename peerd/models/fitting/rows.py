@@ -12,6 +12,7 @@ from peerd.models.fitting.column_profile import profile_of
 from peerd.models.fitting.moments import Moments, column_moments
 from peerd.models.problem import ProblemConfig
 from peerd.tables import Matrix, Schema, Shard
+from peerd.tables.formulas.expansion import Expansion
 from peerd.tables.roles import RoleValues
 
 
@@ -47,14 +48,27 @@ class SiteRows:
         self.matrix = _with_sites(matrix, peer, sites)
         self.stratum_names, self._family = roles.stratum_names, family
         self._response = Response(target, classes, shift, roles.weights, roles.event, roles.strata)
-        # The target's come last. A classifier's stay at home.
-        values = np.zeros(len(target)) if family.classifies else target
         with np.errstate(all="ignore"):
-            both = [
-                column_moments(m, self._response.weights) for m in (self.matrix, values[:, None])
-            ]
             self.profile = profile_of(schema, matrix, target, self.roles)
-        self.moments = Moments(*map(np.concatenate, zip(*both, strict=True)))
+        self.moments = self.unexpanded = self._moments()
+        self._width, self._is_expanded, self._entries = schema.width, False, self.matrix.size
+
+    def _moments(self) -> Moments:
+        """The target's come last. A classifier's stay at home."""
+        values = np.zeros(len(self.target)) if self._family.classifies else self.target
+        with np.errstate(all="ignore"):
+            both = [column_moments(m, self.weights) for m in (self.matrix, values[:, None])]
+        return Moments(*map(np.concatenate, zip(*both, strict=True)))
+
+    def expand(self, expansion: Expansion) -> None:
+        """Take the formula's columns for its variables. Only the first call counts."""
+        if not self._is_expanded:
+            self.matrix, self._is_expanded = expansion.apply(self.matrix, self._width), True
+            self.moments = expanded(self.unexpanded, expansion, self._width) or self._moments()
+
+    @property
+    def weights(self) -> Vector | None:
+        return self._response.weights
 
     @property
     def target(self) -> Vector:
@@ -80,7 +94,14 @@ class SiteRows:
         own, events = self._response, self._family.events(self._response)
         weights = np.ones(len(own.target)) if own.weights is None else own.weights
         happened = 0.0 if events is None else weights @ events
-        return np.array([self.matrix.size, np.sum(weights * own.shift), happened])
+        return np.array([self._entries, np.sum(weights * own.shift), happened])
+
+
+def expanded(moments: Moments, expansion: Expansion, width: int) -> Moments | None:
+    """The moments of its columns, if they are among those of the schema's `width`."""
+    if (kept := expansion.copied()) is None:
+        return None
+    return Moments(*(np.append(moment[kept], moment[width:]) for moment in moments))
 
 
 def _with_sites(matrix: Matrix, peer: int, sites: Sequence[int]) -> Matrix:

@@ -40,9 +40,13 @@ class Scaling:
         return replace(self, penalty=l2 * self.units**2, lasso=l1 * self.units if l1 else None)
 
     @property
+    def has_intercept(self) -> bool:
+        return bool(self.multiplier[-1])
+
+    @property
     def least_penalty(self) -> float:
         """Of the coefficients."""
-        return float(self.penalty[: -1 if self.multiplier[-1] else None].min(initial=1.0))
+        return float(self.penalty[: -1 if self.has_intercept else None].min(initial=1.0))
 
     @functools.cached_property
     def active(self) -> NDArray[np.intp] | slice:
@@ -87,8 +91,11 @@ def choose_scaling(
     baseline: float = 0.0,
     held: Sequence[int] = (),
     free: int = 0,
+    through_origin: bool = False,
 ) -> Scaling:
     """The `held` columns' coefficients stay at 0, and the last `free` ones are not penalised."""
+    if through_origin:  # with no intercept to take up the means, the columns keep them
+        mean, scatter = np.zeros_like(mean), scatter + rows * mean * mean
     varies = ~is_constant(rows, mean, scatter)
     varies[list(held)] = False
     is_penalised = (np.arange(mean.size) < mean.size - free)[varies]
@@ -99,9 +106,9 @@ def choose_scaling(
         scale[:] = math.sqrt(math.fsum(scale * scale) / scale.size)
     multiplier = np.zeros(mean.size + 1)
     multiplier[:-1][varies] = 1 / (unit * scale)
-    multiplier[-1] = family.intercept_weight(scale.size)
+    multiplier[-1] = 0.0 if through_origin else family.intercept_weight(scale.size)
     penalty, units = (
-        np.append(is_penalised * values, [0.0] * family.has_intercept)
+        np.append(is_penalised * values, [0.0] * bool(multiplier[-1]))
         for values in (l2 / (scale * scale), 1 / scale)
     )
     return Scaling(rows, mean, multiplier, penalty, baseline, units, l1 * units if l1 else None)

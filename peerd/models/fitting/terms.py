@@ -7,6 +7,7 @@ from peerd.core.vectors import from_bytes, to_bytes
 from peerd.models.fitting.moments import Moments
 from peerd.models.fitting.scaling import Scaling
 from peerd.tables import Schema
+from peerd.tables.formulas.expansion import Expansion
 
 Packed = tuple[bytes, bytes, bytes]
 
@@ -38,6 +39,13 @@ class Terms(msgspec.Struct, frozen=True):
     gain: float = 1.0  # by which the files' weights are multiplied
     count: float | None = None  # of the rows, where their weights are no frequencies
     profile: bytes | None = None  # the sum of every site's `ColumnProfile.pack`
+    expansion: Expansion | None = None  # from the schema's columns to those of a formula
+    unexpanded: Packed | None = None  # and the moments of the former
+
+    @property
+    def width(self) -> int:
+        """Of the model's columns, without the sites'."""
+        return (self.expansion or self.schema).width
 
     @property
     def observations(self) -> float:

@@ -57,7 +57,7 @@ class TermMap:
         self, family: Family, scaling: Scaling, outputs: int, shown: NDArray[np.intp]
     ) -> None:
         self._contrasts = family.contrast(family.expand(np.eye(outputs), outputs + 1))
-        self._scaling, self._shown, self._first = scaling, shown, int(not family.has_intercept)
+        self._scaling, self._shown, self._first = scaling, shown, int(not scaling.has_intercept)
 
     @property
     def constant(self) -> NDArray[np.bool_]:

@@ -47,7 +47,7 @@ class Inference:
     objective: Linear
     x: Vector
     names: Sequence[str]
-    target_scatter: float
+    target: tuple[float, float]  # its pooled scatter and mean
     statistics: Statistics  # what was known before the fit
     collinearity: Collinearity | None
 
@@ -96,7 +96,7 @@ class Inference:
         if self.statistics.l1:
             parameters = int(np.count_nonzero(self.x))
         with np.errstate(all="ignore"):
-            totals = Totals(sums, rows, self._weight, parameters, self.target_scatter)
+            totals = Totals(sums, rows, self._weight, parameters, *self.target)
             measures = self.family.measures(totals)
         statistics = msgspec.structs.replace(
             self.statistics,
@@ -121,7 +121,8 @@ class Inference:
         outputs, rows = self.objective.loss.outputs, self._weight
         shown = np.setdiff1d(np.arange(len(self.names)), self.statistics.held)
         terms = TermMap(self.family, self.objective.scaling, outputs, shown)
-        labels = [INTERCEPT] * self.family.has_intercept + [self.names[at] for at in shown]
+        labels = [INTERCEPT] * self.objective.scaling.has_intercept
+        labels += [self.names[at] for at in shown]
         basis = collinearity.for_outputs(outputs)
 
         def named(flags: NDArray[np.bool_]) -> str:
@@ -139,7 +140,7 @@ class Inference:
             warnings.append(
                 f"collinear columns: {named(collinear)} are linear combinations of each other"
                 f"{'' if self.family.has_intercept else ' or of the sites and strata'}, "
-                f"{_NO_ERRORS}. Leave one out with `drop`, or set `l2`"
+                f"{_NO_ERRORS}. Leave one out, or set `l2`"
             )
         escaping = terms.touched(basis @ precision.escaping, 1e-4)
         if escaping.any():

@@ -1,5 +1,6 @@
 """The tables and keys of peers.toml."""
 
+import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
@@ -15,6 +16,9 @@ from peerd.solver.settings import Positive, SolverConfig
 from peerd.study.guards import Guards
 from peerd.study.policy import Policy, PrivacyConfig
 from peerd.tables import FileOptions
+from peerd.tables.codebook.entries import Entry
+from peerd.tables.readers.database import Database
+from peerd.tables.recipe import PLAIN, Recipe
 
 PeerId = Annotated[int, Meta(ge=0, le=MAX_PEER_ID)]
 
@@ -28,6 +32,7 @@ class NetworkConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fi
 
 class PeerConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     id: PeerId
+    name: Annotated[str, Meta(min_length=1, max_length=100)] | None = None
     address: str | None = None
     public_key: str | None = None
     relay: bool = False
@@ -37,6 +42,7 @@ class PeerConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_field
 
 class Document(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     problem: ProblemConfig
+    columns: dict[str, Entry] = {}
     solver: SolverConfig = SolverConfig()
     network: NetworkConfig = NetworkConfig()
     privacy: PrivacyConfig = PrivacyConfig()
@@ -53,6 +59,7 @@ class Config:
     addresses: dict[int, Address]  # of the peers that listen
     policy: Policy  # [privacy], with any policy of the site's own
     policy_path: Path | None = None
+    recipe: Recipe = PLAIN
 
     @property
     def folder(self) -> Path:
@@ -62,6 +69,14 @@ class Config:
     def sites(self) -> list[int]:
         """The peers that have data."""
         return [peer.id for peer in self.peers.values() if not peer.relay]
+
+    @property
+    def names(self) -> dict[int, str]:
+        return {peer.id: peer.name for peer in self.peers.values() if peer.name is not None}
+
+    @property
+    def database(self) -> Database | None:
+        return self.policy.data if isinstance(self.policy.data, Database) else None
 
     def why_no_masks(self) -> str | None:
         """What rules them out, if anything does."""
@@ -94,7 +109,8 @@ class Config:
     def data_path(self, peer_id: int) -> Path | None:
         folder, pattern = self.folder, self.peer(peer_id).data or self.problem.data
         if self.policy_path is not None and self.policy.data is not None:
-            folder, pattern = self.policy_path.absolute().parent, self.policy.data
+            folder = self.policy_path.absolute().parent
+            pattern = self.policy.data if isinstance(self.policy.data, str) else None
         if pattern is None:
             return None
         return folder / Path(pattern.replace("{id}", str(peer_id))).expanduser()
@@ -117,9 +133,17 @@ class Config:
         """
         local = {"problem.data", "problem.file", "solver.checkpoint_interval"}
         local |= {"solver.method"} if self.solver.method == "lbfgs" else set()
-        return {
+        settings = {
             f"{name}.{key}": msgspec.json.encode(value, order="sorted").decode()
             for name, table in (("problem", self.problem), ("solver", self.solver))
             for key, value in msgspec.structs.asdict(table).items()
             if f"{name}.{key}" not in local and value != getattr(type(table)(), key)
         }
+        if self.recipe.derive:  # whose order counts
+            settings["problem.derive"] = msgspec.json.encode(self.recipe.derive).decode()
+        if self.recipe.columns:  # it may be long, and everyone has it
+            digest = hashlib.sha256(msgspec.json.encode(self.recipe.columns)).hexdigest()
+            settings["[columns]"] = f"a codebook with the checksum {digest[:16]}"
+        if self.names.keys() & set(self.sites):
+            settings["the sites' names"] = msgspec.json.encode(self.recipe.sites).decode()
+        return settings

@@ -15,10 +15,15 @@ from msgspec import inspect
 
 from peerd.core.errors import InputError
 from peerd.core.text import decode_text, suggestion
-from peerd.models.problem import check_fit
+from peerd.models.families import FAMILIES
+from peerd.models.problem import check_fit, declared_by, spelt_out
 from peerd.network.address import Address
 from peerd.node.config.sections import Config, Document
 from peerd.study.policy import Policy
+from peerd.tables.codebook.entries import Entry
+from peerd.tables.codebook.site_map import Rule, check_map
+from peerd.tables.readers.labels import column_key, tidy
+from peerd.tables.recipe import Recipe
 
 T = TypeVar("T")
 
@@ -28,10 +33,22 @@ def load_config(path: Path, policy: Path | None = None) -> Config:
     config = parse_config(_read_toml(path), path)
     if policy is None:
         return config
-    config = replace(config, policy=_load_policy(policy).joined(config.policy), policy_path=policy)
+    config = replace(config, policy=load_policy(policy).joined(config.policy), policy_path=policy)
     with _naming(policy):
         config.wants_masks()
+        check_map(config.policy.map, config.recipe.columns)
     return config
+
+
+def load_codebook(path: Path) -> dict[str, Any]:
+    """The [columns] of a file, as it has them."""
+    tables = _read_toml(path)
+    with _naming(path):
+        if not tables.get("columns"):
+            raise InputError("there is no [columns] table. `peerd codebook FILE` drafts one")
+        _check_each(tables, "columns", Entry)
+    columns: dict[str, Any] = tables["columns"]
+    return columns
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
@@ -45,7 +62,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}{_hint(text, str(error))}") from error
 
 
-def _load_policy(path: Path) -> Policy:
+def load_policy(path: Path) -> Policy:
     """The keys may stand under [privacy], so that the table can be copied from peers.toml."""
     tables = _read_toml(path)
     with _naming(path):
@@ -56,6 +73,7 @@ def _load_policy(path: Path) -> Policy:
             tables |= inner
         if not tables:  # as a failed copy leaves it; the site would believe itself guarded
             raise InputError("the policy has no settings; add some, or leave out --policy")
+        _check_each(tables, "map", Rule)
         return _convert(tables, Policy)
 
 
@@ -67,24 +85,39 @@ def _naming(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: {error}") from error
 
 
-def _convert(tables: dict[str, Any], kind: type[T]) -> T:
+def _convert(tables: Any, kind: type[T], place: str = "") -> T:
     try:
         return msgspec.convert(tables, kind)
     except msgspec.ValidationError as error:
-        raise InputError(_explain(str(error), kind)) from error
+        raise InputError(_explain(str(error), kind, place)) from error
+
+
+def _check_each(tables: dict[str, Any], key: str, kind: type) -> None:
+    """Tables by a column's name, which msgspec's own message would leave out."""
+    for name, table in tables[key].items() if isinstance(tables.get(key), dict) else ():
+        inner = (
+            [k for k, v in table.items() if isinstance(v, dict)] if isinstance(table, dict) else []
+        )
+        if inner := [own for own in inner if own != "values"]:
+            raise InputError(f'put a name with a dot in quotes, as [{key}."{name}.{inner[0]}"]')
+        _convert(table, kind, f"{key}.{name}")
 
 
 def parse_config(tables: dict[str, Any], path: Path) -> Config:
     """Validate the tables of a peers.toml at `path`."""
     with _naming(path):
+        _check_each(tables, "columns", Entry)
         document = _convert(tables, Document)
-        _check_settings(document)
+        problem = spelt_out(document.problem, names_model="model" in tables["problem"])
+        document = msgspec.structs.replace(document, problem=problem)
         _check_peers(document)
+        recipe = _recipe(document)
+        _check_settings(document, recipe)
         addresses = _addresses(document)
     peers = {peer.id: peer for peer in sorted(document.peer, key=lambda peer: peer.id)}
     policy = Policy(masked=False).joined(document.privacy)
     config = Config(
-        path, document.problem, document.solver, document.network, peers, addresses, policy
+        path, problem, document.solver, document.network, peers, addresses, policy, None, recipe
     )
     with _naming(path):
         config.wants_masks()
@@ -110,16 +143,17 @@ def _keys(kind: inspect.Type, prefix: str = "") -> Iterator[tuple[str, inspect.T
             yield from _keys(option, prefix)
     elif isinstance(kind, inspect.StructType):
         for field in kind.fields:
-            yield prefix + field.name, field.type
-            yield from _keys(field.type, f"{prefix}{field.name}.")
+            yield prefix + field.encode_name, field.type
+            yield from _keys(field.type, f"{prefix}{field.encode_name}.")
 
 
-def _explain(message: str, kind: type) -> str:
-    """Put one of msgspec's messages in the words of a TOML file."""
+def _explain(message: str, kind: type, place: str) -> str:
+    """Put one of msgspec's messages in the words of a TOML file. `place` is that of `kind`."""
     message, _, at = message.partition(" - at `$.")
     at = at.rstrip("`")
     name = re.sub(r"\[\d+\]", "", at)
     where = re.sub(r"^peer\[(\d+)\]", lambda m: f"[[peer]] number {int(m[1]) + 1}", at)
+    where = ".".join(filter(None, [place, where.replace("[...]", "")]))
     keys = dict(_keys(inspect.type_info(kind)))
     if unknown := re.match(r"Object contains unknown field `(.*)`", message, re.DOTALL):
         split = [key.rpartition(".")[::2] for key in keys]
@@ -141,8 +175,23 @@ def _explain(message: str, kind: type) -> str:
     return f"{where}: {message[0].lower()}{message[1:]}"
 
 
-def _check_settings(document: Document) -> None:
-    check_fit(document.problem, document.solver)
+def _recipe(document: Document) -> Recipe:
+    problem, peers = document.problem, sorted(document.peer, key=lambda peer: peer.id)
+    names = {peer.id: tidy(peer.name or str(peer.id)) for peer in peers}
+    ((name, count),) = Counter(map(column_key, names.values())).most_common(1)
+    if count > 1 or "" in names.values():
+        raise InputError(f"the name {name!r} is empty or repeated; each peer needs its own")
+    sites = {peer.id: names[peer.id] for peer in peers if not peer.relay}
+    return Recipe(problem.formula, problem.derive, tuple(problem.where), document.columns, sites)
+
+
+def _check_settings(document: Document, recipe: Recipe) -> None:
+    problem = document.problem
+    check_fit(problem, document.solver, [*recipe.columns, *recipe.derive])
+    if problem.model in FAMILIES:
+        declared_by(problem, recipe)
+    elif recipe.columns:
+        raise InputError(f"[columns] has no meaning for {problem.model!r}, which has no table")
     network = document.network
     if network.edges is not None and network.topology is not None:
         raise InputError("network.edges and network.topology are both set; keep one")

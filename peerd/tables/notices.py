@@ -27,6 +27,7 @@ KINDS = {
     "unused": "is not used, though it may be meant to be",
     "totals": "has a row that may hold the totals of other rows",
     "empty": "is empty",
+    "order": "has categories whose order is not kept without a codebook",
     "no_rows": "has no row that the fit can use, so that site adds nothing",
     "undefined": "has no finite value in some rows, which count as missing",
     "constant": "is constant there, and not at the other sites",

@@ -112,7 +112,7 @@ def test_only_the_table_settings_of_a_subclass_are_saved(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format": 3}, "has format 3"),
+        ({"format": 4}, "has format 4"),
         ({"format": None}, "not a model saved by peerd"),
         ({"coef": np.ones((1, 9))}, "damaged"),
         ({"intercept": None}, "damaged"),

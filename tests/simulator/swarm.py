@@ -81,7 +81,6 @@ class Swarm:
     solver: dict = field(default_factory=dict)
     network: dict = field(default_factory=dict)
     privacy: dict = field(default_factory=dict)
-    columns: dict = field(default_factory=dict)  # the codebook
     keys: bool = False  # and so masks, with three sites or more
     weather: Weather = field(default_factory=Weather)
     crashes: tuple = ()
@@ -93,6 +92,7 @@ class Swarm:
     closed: tuple = ()  # these have one, and accept nothing
     one_port: tuple = ()
     disks: dict = field(default_factory=dict)
+    columns: dict = field(default_factory=dict)  # the codebook
     seed: int = 0
     limit_s: float = 5000.0
 

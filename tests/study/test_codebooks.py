@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 import peerd
 from peerd import InputError, Model
 from peerd.cli.main import main
+from peerd.tables.codebook.draft import draft
+from peerd.tables.readers.frames import FrameSource
 from tests.study.test_curious import listening
 from tests.support.postgres import running_postgres
 
@@ -344,6 +346,9 @@ def test_a_codebook_finds_mistakes_before_a_file_is_read(site, problem, codebook
         ('map.sex.values = { 1 = "male" }', "gives 'male', which is not one of"),
         ('map.age.from = "years * 1"', "no column 'years'"),
         ('map.age.from = "sex * 2"', "mixed types"),
+        ('map.left.format = "%d.%M.%Y"', "needs a day, a month and a year"),
+        ('map.left.format = "%Y-%m-%d %H:%m"', "needs a day, a month and a year"),
+        ("map.ill = { values = { 1 = 0, 2 = 1 }, missing = [0] }", "is of the result"),
     ],
 )
 def test_a_bad_map_names_its_cause(site, capsys, policy, cause):
@@ -372,3 +377,49 @@ def test_a_policys_columns_cover_every_name(site, problem):
 def test_a_column_that_a_policy_withholds_is_not_even_read(site):
     study = Study(site, [cohort(1), cohort(2).assign(chol=999)], {"formula": "ill ~ age"})
     assert study.policy('columns = ["age", "ill"]').model().features == ["age"]
+
+
+def test_a_level_may_be_called_as_a_gap_is(site):
+    frames = [cohort(seed).replace({"stage": {"low": "NA"}}) for seed in (1, 2)]
+    assert_pooled(Study(site, frames, codebook=CODEBOOK.replace('"low"', '"NA"')).model())
+
+
+def test_float32_is_compared_as_the_decimal_that_it_shows():
+    d = pd.DataFrame({"x": np.float32([1.1, 2.2, 2.2, 3.3] * 5), "y": np.arange(20.0)})
+    settings = {"model": "linear", "formula": "y ~ 1", "where": "x <= 2.2"}
+    columns = {"x": {"range": [1.1, 3.3]}, "y": {}}
+    assert peerd.run_swarm([d], columns=columns, **settings).rows == 15
+
+
+def test_a_frames_categories_are_factors_and_their_lost_order_is_told():
+    d = cohort(1).assign(k=pd.Categorical([1, 2, 10] * 50))
+    d["stage"] = pd.Categorical(d.stage, ["low", "middle", "high"])
+    result = peerd.run_swarm([d], formula="ill ~ k + stage")
+    assert result.model.features == ["k=2", "k=10", "stage=low", "stage=middle"]
+    assert [text for text in result.warnings if "'low', 'middle', 'high'" in text]
+    assert draft(FrameSource(d))["stage"] == {"levels": ["low", "middle", "high"]}
+
+
+def test_dates_with_two_digit_years_and_a_date_for_a_gap(site):
+    d = cohort(2)
+    d.loc[d.chol.isna(), "left"] = pd.Timestamp("1968-01-01")
+    study = Study(site, [cohort(1), d.assign(left=d.left.dt.strftime("%d%b%y"))])
+    assert_pooled(
+        study.policy('map.left = { format = "%d%b%y", missing = ["1968-01-01"] }').model()
+    )
+    assert study.ends()[1].data["dropped"]["stay"] > 5
+
+
+def test_a_mark_that_from_has_changed_gets_a_warning(site):
+    study = Study(site, [cohort(1), first("age", 99)(cohort(2))])
+    own = study.policy('map.age = { from = "age + 0.5", missing = [99] }').ends()[1]
+    assert "write nullif(x, 99)" in own.warnings[0]
+
+
+def test_a_map_can_take_a_spreadsheets_error_for_a_gap(site):
+    study, d = Study(site, [cohort(1), cohort(2)]), cohort(2)
+    d.astype(object).fillna({"sex": "#REF!", "chol": "#DIV/0!"}).to_excel(
+        site.folder / "2.xlsx", index=False
+    )
+    rules = 'data = "2.xlsx"\nmap.sex.missing = ["#REF!"]\nmap.chol.missing = ["#DIV/0!"]'
+    assert_pooled(study.policy(rules).model())

@@ -92,7 +92,10 @@ async def agree_on_terms(
         pooled = await _pool_expanded(pool, schema, expansion, own, group)
         entries *= (width + 1) / (schema.width + 1)
     through_origin = family.has_intercept and not problem.has_intercept
-    if sites and not through_origin:  # the first that has rows is the reference
+    levels = {at for c, span in schema.spans() if c.levels for at in range(span.start, span.stop)}
+    terms_of = expansion.terms if expansion else ()
+    has_constant = any(all(parts[0] in levels for parts in term.factors) for term in terms_of)
+    if sites and (has_constant or not through_origin):  # the first that has rows is the reference
         held.append(width + int(np.argmax(pooled.mean[width:-1] > 0)))
     start = family.baseline(float(pooled.mean[-1])) - shifts / rows
     if through_origin:

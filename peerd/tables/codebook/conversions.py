@@ -1,14 +1,16 @@
 """A column as numbers, labels or dates, and the cells that are none."""
 
 import contextlib
+import math
+import re
 from collections.abc import Callable, Sequence
-from datetime import datetime
+from datetime import date, datetime
 
 import numpy as np
 
 from peerd.core.vectors import Vector
 from peerd.tables.expressions.evaluation import Values
-from peerd.tables.expressions.kinds import Kind, day_of
+from peerd.tables.expressions.kinds import Kind, date_text, day_of
 from peerd.tables.readers.batch import Coded
 from peerd.tables.readers.labels import BOOLEANS, by_value, canonical, is_number
 
@@ -19,16 +21,31 @@ def number_of(label: str) -> float | None:
     return float(value) if is_number(value) else None
 
 
-def day_in(format: str | None) -> Callable[[str], float | None]:
-    """A reader of dates in this format of `strptime`, or in ISO's."""
+def is_date_format(format: str) -> bool:
+    fields = re.findall("%(.?)", format, re.DOTALL)
+    parts = ("dj", "mbBj", "Yy")
+    is_known = len({*fields}) == len(fields) and all(x and x in "djmbBYyHIMSfpzZaA" for x in fields)
+    return is_known and all({*part} & {*fields} for part in parts)
+
+
+def day_in(format: str | None, latest: float) -> Callable[[str], float | None]:
+    """A reader of dates in this format of `strptime`, or in ISO's.
+
+    A year of two digits is the last one up to the day `latest`, or up to today.
+    """
+    last = date.fromisoformat(date_text(latest)) if math.isfinite(latest) else date.today()
 
     def read(label: str) -> float | None:
         with contextlib.suppress(ValueError):
             if format is not None:
-                return day_of(datetime.strptime(label, format).date().isoformat())
-        return None
+                found = datetime.strptime(label, format).date()
+                if "%y" in format:
+                    found = found.replace(year=last.year - (last.year - found.year) % 100)
+                    found = found.replace(year=found.year - 100 * (found > last))
+                return day_of(found.isoformat())
+        return day_of(label)
 
-    return lambda label: day if (day := read(label)) is not None else day_of(label)
+    return read
 
 
 def kind_of(labels: Sequence[str]) -> Kind:

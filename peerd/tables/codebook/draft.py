@@ -76,6 +76,10 @@ def guesses(source: Source, *, case_sensitive: bool = False) -> dict[str, Guess]
             result[name] = Guess(None, ["Several columns have this name. Rename all but one"])
             continue
         guess = _guess(name, contents[index], source.codebooks.get(index), case_sensitive)
+        if levels := source.categories.get(index):
+            numbers = [number_of(level) for level in levels]
+            own = levels if None in numbers else [_plain(x or 0) for x in numbers]
+            guess = Guess({"levels": own}, [])
         if package and guess.keys is not None and (label := package.variable_label(index)):
             guess = guess._replace(keys={"label": label, **guess.keys})
         result[name] = guess

@@ -21,6 +21,7 @@ class Look(NamedTuple):
     has_numbers: bool
     has_words: bool
     has_value_labels: bool
+    categories: list[str] | None
 
 
 def glance(source: Source, indices: Collection[int]) -> dict[int, Look]:
@@ -36,19 +37,29 @@ def glance(source: Source, indices: Collection[int]) -> dict[int, Look]:
             kind_of(labels) == "number",
             any(number_of(label) is None for label in labels),
             index in source.codebooks,
+            source.categories.get(index),
         )
         for index, labels in seen.items()
     }
 
 
-def read_cells(source: Source, as_labels: Mapping[int, bool], *, whole: bool) -> Iterator[Chunk]:
+def read_cells(
+    source: Source,
+    as_labels: Mapping[int, bool],
+    kept: Mapping[int, Collection[str]],
+    exact: Collection[int],
+    *,
+    whole: bool,
+) -> Iterator[Chunk]:
     """The `whole` file is one chunk, and is searched for a row of totals."""
     numeric = [index for index, is_label in as_labels.items() if not is_label]
     labelled = [index for index, is_label in as_labels.items() if is_label]
     # Every reader needs a column to count the rows by.
     spare = [] if as_labels else [next(at for at, name in enumerate(source.columns or ()) if name)]
     source.words, totals = {}, Totals()
-    batches = source.batches(Selection(numeric, labelled + spare, None, False))
+    batches = source.batches(
+        Selection(numeric, labelled + spare, None, False, kept=kept, exact=exact)
+    )
 
     def counted() -> Iterator[Batch]:
         for batch in ahead(batches):

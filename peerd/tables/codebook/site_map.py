@@ -9,10 +9,18 @@ from numpy.typing import NDArray
 
 from peerd.core.errors import InputError
 from peerd.core.text import suggestion
-from peerd.tables.codebook.conversions import as_labels, as_numbers, day_in, kind_of, number_of
+from peerd.tables.codebook.conversions import (
+    as_labels,
+    as_numbers,
+    day_in,
+    is_date_format,
+    kind_of,
+    number_of,
+)
 from peerd.tables.codebook.entries import Entry, Level, check_names, label_of
 from peerd.tables.expressions.evaluation import Values
-from peerd.tables.expressions.kinds import Kind, date_text
+from peerd.tables.expressions.kinds import Kind, date_text, day_of
+from peerd.tables.gaps import is_missing
 from peerd.tables.readers.batch import Coded
 from peerd.tables.readers.labels import (
     BOOLEANS,
@@ -44,6 +52,17 @@ class Cells(NamedTuple):
 def check_map(rules: Mapping[str, Rule], codebook: Mapping[str, Entry]) -> None:
     check_names("map", rules)
     entries = {column_key(name): entry for name, entry in codebook.items()}
+    for name, rule in rules.items():
+        if rule.format is not None and not is_date_format(rule.format):
+            raise InputError(f'map.{name}.format needs a day, a month and a year, as in "%d.%m.%Y"')
+        numbers = [
+            {number_of(label_of(x)) for x in side} for side in (rule.missing, rule.values.values())
+        ]
+        if both := numbers[0] & numbers[1] - {None}:
+            raise InputError(
+                f"map.{name}.missing is of the result, and `values` gives {both.pop():g} too. Map the "
+                'code for a gap to a word, as in values = { 0 = "gap" } and missing = ["gap"]'
+            )
     for name, rule in rules.items() if codebook else ():
         if (entry := entries.get(column_key(name))) is None:
             advice = suggestion(name, entries)
@@ -70,6 +89,15 @@ def mapped(cells: Cells, rule: Rule, entry: Entry | None, *, keeps_labels: bool)
             return cells._replace(kind=kind)
         return _fitted(cells, Entry(date=kind == "date"), rule)._replace(kind=kind)
     return cells if isinstance(cells.values, Coded) else _refusing(cells, np.isinf(cells.values))
+
+
+def unmatched_mark(inputs: Sequence[Cells], result: Cells, rule: Rule) -> float | None:
+    """A mark for a gap that `from` has turned into an ordinary value."""
+    if len(inputs) != 1 or isinstance(before := inputs[0].values, Coded):
+        return None
+    marks = [x for x in map(number_of, map(label_of, rule.missing)) if x]
+    is_kept = marks and ~is_missing(_without(result, rule.missing).values)
+    return next((mark for mark in marks if ((before == mark) & is_kept).any()), None)
 
 
 def places_among(labels: Sequence[str], among: Sequence[str]) -> NDArray[np.int32]:
@@ -100,7 +128,12 @@ def _recoded(cells: Cells, rule: Rule, entry: Entry | None) -> Cells:
     labels = [x if at < 0 else results[at] for x, at in zip(column.levels, found, strict=True)]
     levels = (entry.type.labels() or entry.whole_values() or ()) if entry else ()
     before, after = places_among(keys, levels), places_among(results, levels)
-    if not (len(levels) <= 2 * len(keys) and ((before >= 0) & (before != after)).any()):
+    is_shifted = len(levels) <= 2 * len(keys) and ((before >= 0) & (before != after)).any()
+    again = places_among(results, keys)  # a new value that is also an old one, of another meaning
+    if not (
+        is_shifted
+        or any(at >= 0 and results[at] != new for at, new in zip(again, results, strict=True))
+    ):
         return Cells(column.renamed(labels), "text")
     # As with 1 = 0 and 2 = 1: a code that is not listed cannot be taken to mean the codebook's.
     listed = [None if at < 0 else label for label, at in zip(labels, found, strict=True)]
@@ -123,7 +156,7 @@ def _without(cells: Cells, marks: Sequence[Level]) -> Cells:
     words = words if words and words.levels else None
     if isinstance(cells.values, Coded):
         return Cells(cleared(cells.values), cells.kind, words)
-    read = day_in(None) if cells.kind == "date" else number_of
+    read = day_of if cells.kind == "date" else number_of
     codes = np.array([code for code in map(read, texts) if code is not None], float)
     with np.errstate(over="ignore"):  # a file may store its numbers as float32
         is_gap = np.isin(cells.values, np.append(codes, codes.astype(np.float32)))
@@ -145,8 +178,10 @@ def _fitted(cells: Cells, entry: Entry, rule: Rule) -> Cells:
         return Cells(known if kind == "text" else as_numbers(known)[0], kind, words)
     values = cells.values
     if isinstance(values, Coded) or (cells.kind == "date") != entry.date:
-        read = day_in(rule.format) if entry.date else number_of
+        read = day_in(rule.format, entry.bounds[1]) if entry.date else number_of
         values, odd = as_numbers(_labels(cells._replace(words=None)), read)
+        values = _without(Cells(values, kind), rule.missing).values if entry.date else values
+        assert not isinstance(values, Coded)
         words = words if odd is None else merged(odd, words)
     low, high = entry.bounds
     return _refusing(

@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 from peerd.tables.codebook.conversions import kind_of, number_of
 from peerd.tables.codebook.entries import Entry, label_of
 from peerd.tables.codebook.file_cells import Chunk, glance, read_cells
-from peerd.tables.codebook.site_map import Cells, Rule, mapped, merged, places_among
+from peerd.tables.codebook.site_map import Cells, Rule, mapped, merged, places_among, unmatched_mark
 from peerd.tables.codebook.tallies import Tallies
 from peerd.tables.columns import Columns
 from peerd.tables.expressions.evaluation import Values, evaluate
 from peerd.tables.expressions.kinds import TRUTH, Type, check, unknown_column
 from peerd.tables.expressions.parsing import Expression, of_column, parse
 from peerd.tables.readers.batch import Coded, Source
-from peerd.tables.readers.labels import column_key, quote
+from peerd.tables.readers.labels import column_key, is_number, listing, quote, sort_labels
 
 _NO_RULE = Rule()
 
@@ -50,6 +50,7 @@ class SiteTable:
         self._entries = {column_key(name): entry for name, entry in codebook.items()}
         self._rules = {column_key(name): rule for name, rule in rules.items()}
         self.tallies = Tallies(self.source.name, has_codebook=bool(codebook))
+        self._factors: set[int] = set()  # the columns that a data frame calls categories
         self._origins: dict[str, Expression] = {}
         for name, rule in rules.items():
             with self.tallies.noting(name):
@@ -85,11 +86,25 @@ class SiteTable:
             with self.tallies.noting(name := self.names[key]):
                 self._header.find(name, "which the study needs")
                 origins[key] = of_column(name, name)
-        for chunk in read_cells(self.source, self._views(origins, uses), whole=whole):
+        views, kept, exact = self._views(origins, uses), dict[int, set[str]](), set[int]()
+        for key, origin in origins.items():
+            entry, rule = self._entries.get(key, Entry()), self._rules.get(key, _NO_RULE)
+            # A level may be called NA, and a mark for a gap #REF!.
+            named = {*(entry.type.labels() or ()), *map(label_of, [*rule.values, *rule.missing])}
+            for index in (self._header.find(own, "") for own in origin.columns()):
+                kept.setdefault(index, set()).update(x for x in named if not is_number(x))
+                exact |= (
+                    {index} if key in uses.computed or entry.range or key in self._rules else set()
+                )
+        for chunk in read_cells(self.source, views, kept, exact, whole=whole):
             found = Rows(chunk.row_numbers, {}, {})
             for key, origin in origins.items():
                 with self.tallies.noting(self.names[key]):
                     found.values[key], found.types[key] = self._column(key, origin, chunk, uses)
+            for index in (
+                at for at in self.source.categories if views.get(at) and not self._entries
+            ):
+                self._note_categories(index, self.source.categories[index])
             if not self.tallies.has_problems:
                 yield found
         self.tallies.check()
@@ -112,16 +127,29 @@ class SiteTable:
                 elif rule.values or rule.format or (entry is None and key in uses.as_labels):
                     views[index] = True
                 elif entry is not None:
-                    is_number = not (entry.levels or entry.identifier or entry.date)
-                    views[index] = views.get(index, False) or not is_number
+                    as_number = not (entry.levels or entry.identifier or entry.date)
+                    views[index] = views.get(index, False) or not as_number
                 else:
                     unknown[index] = key in uses.beside_text, key in uses.computed
         for index, look in glance(self._open(), unknown).items() if unknown else ():
             is_text, is_computed = unknown[index]
-            is_number = look.has_numbers or (look.has_value_labels and is_computed)
-            is_number &= not (is_text and (look.has_words or uses.is_sure))
-            views[index] = views.get(index, False) or not is_number
+            as_number = look.has_numbers or (look.has_value_labels and is_computed)
+            as_number &= not (is_text and (look.has_words or uses.is_sure))
+            if look.categories and not (is_computed and look.has_numbers):
+                as_number = False
+                self._factors.add(index)
+            views[index] = views.get(index, False) or not as_number
         return dict(sorted(views.items()))
+
+    def _note_categories(self, index: int, levels: list[str]) -> None:
+        if levels != sort_labels(levels):
+            self.source.warn(
+                f"{self.source.column(index)} has its categories in the order {listing(levels)}, "
+                "but without a codebook levels are sorted. Give it `levels` in one, to choose the "
+                "reference and the order of comparisons",
+                "order",
+                self.source.named(index),
+            )
 
     def _column(
         self, key: str, origin: Expression, chunk: Chunk, uses: Uses
@@ -129,10 +157,21 @@ class SiteTable:
         entry, rule = self._entries.get(key), self._rules.get(key, _NO_RULE)
         indices = {own: self._header.find(own, "") for own in origin.columns()}
         if origin.column is None:
-            cells = _computed(origin, {own: chunk.cells[at] for own, at in indices.items()}, chunk)
+            inputs = {own: chunk.cells[at] for own, at in indices.items()}
+            cells = _computed(origin, inputs, chunk)
+            if mark := unmatched_mark(list(inputs.values()), cells, rule):
+                self.source.warn(
+                    f"map.{self.names[key]}.missing is of the result, and {mark:g} is in the file "
+                    f"before `from` changes it. If it marks a gap there, write nullif(x, {mark:g})",
+                    "gap_mark",
+                    self.names[key],
+                )
         else:
             cells = self._by_code(indices[origin.column], chunk, rule, entry)
         keeps = key in uses.as_labels or (key in uses.beside_text and _is_text(cells, uses.is_sure))
+        keeps |= (
+            entry is None and origin.column is not None and {*indices.values()} <= self._factors
+        )
         cells = mapped(cells, rule, entry, keeps_labels=keeps)
         shown = [self.source.named(index) for index in indices.values()]
         self.tallies.add(self.names[key], shown, cells, chunk.row_numbers, rule, entry)

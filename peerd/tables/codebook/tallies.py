@@ -99,7 +99,8 @@ class Tallies:
                 "; or list a mark for a gap in `missing_values`. For a column of categories, "
                 "write C(x) in a formula or list it in `categorical`"
             )
-        raise ColumnsError(f"{'; '.join(problems)}. {advice}", self.lines())
+        is_of_values = any(t.problem and t.outside for t in self._tallies.values())
+        raise ColumnsError("; ".join(problems) + f". {advice}" * is_of_values, self.lines())
 
     def _problems(self) -> list[str]:
         return [

@@ -171,8 +171,8 @@ def expand(
 
 def most_columns(formula: Formula, schema: Schema) -> int:
     """A bound that needs neither the reference levels nor the knots."""
-    knots = (len(v.knots) if isinstance(v.knots, tuple) else v.knots or 0 for v in formula.features)
-    widths = [max(c.width, n - 1) for c, n in zip(schema.columns or (), knots, strict=True)]
+    pairs = zip(schema.columns or (), formula.features, strict=True)
+    widths = [max(column.width, variable.columns) for column, variable in pairs]
     return min(
         sum(math.prod(widths[at] for at in term) for term in formula.terms), MAX_BUILT_COLUMNS
     )

@@ -114,6 +114,11 @@ class _Parser:
         if len(given := arguments(call)) != 2:
             delayed = "Surv(start, stop, event) is not supported; " * (len(given) == 3)
             raise self._written.error(0, f"{delayed}write Surv(time, event)")
+        if [[token.symbol for token in own[:2]] for own in given] == [
+            ["time", "="],
+            ["event", "="],
+        ]:
+            given = [own[2:] for own in given]  # as R lets them be named
         return computed(self._written, given[0]), computed(self._written, given[1])
 
     def _sum(self) -> list[int]:

@@ -17,6 +17,7 @@ Tokens = Sequence[Token]
 _CALLS = ("C", "I", "log", "spline", "offset", "strata", "Surv", *FUNCTIONS)
 _INSTEAD = {
     **dict.fromkeys(("ns", "bs", "rcs", "s", "pspline"), "write spline(x, 4)"),
+    "log2": "write I(ln(x) / ln(2))",
     "poly": "write x + I(x^2)",
     "cbind": "give one row for each outcome, with its count in `weights`",
     "scale": "write I((x - 50) / 10), with numbers that all sites share",
@@ -33,6 +34,11 @@ class Variable:
     use: Use = "either"
     knots: int | tuple[float, ...] | None = None  # of a spline, or their number
     pieces: tuple[str, ...] = ()  # of its text, with a column's name at each odd place
+
+    @property
+    def columns(self) -> int:
+        """Of a number."""
+        return (len(self.knots) if isinstance(self.knots, tuple) else self.knots or 2) - 1
 
     def label(self, labels: Mapping[str, str]) -> str:
         """Its name, with the columns' labels for theirs."""

@@ -1,7 +1,7 @@
 """What every reader yields: some rows, split into numbers, categories and the target."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, Self, TypeAlias, TypeVar
@@ -97,6 +97,8 @@ class Selection:
     known: Mapping[int, Sequence[str]] = field(default_factory=dict)
     stored_units: bool = False  # and whether it took durations in the unit they were stored in
     revision: int | None = None  # of the readers that made the model; None in training
+    kept: Mapping[int, Collection[str]] = field(default_factory=dict)  # labels that are no gaps
+    exact: Collection[int] = ()  # whose float32 numbers are wanted as the decimals that they show
     is_sample: bool = False  # only some of each column's levels are wanted, and no row's
 
 
@@ -115,6 +117,7 @@ class Source(ABC):
         self.notices: list[Notice] = []
         self.captions: dict[int, str] = {}  # by row: a word such as "Total", near either end
         self.codebooks: dict[int, dict[str, str]] = {}  # by column: the code of each value label
+        self.categories: dict[int, list[str]] = {}  # by column: those of a data frame, in order
         # If set, a cell that is no number is read as missing, and kept here with its row's number.
         self.words: dict[int, list[tuple[NDArray[np.int64], Coded]]] | None = None
 

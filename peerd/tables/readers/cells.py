@@ -57,6 +57,8 @@ class CellReader:
 
         def values(index: int) -> Vector:
             column, found = columns[index], parsed.get(index)
+            if found is None and index in selection.exact and column.type == pa.float32():
+                column = column.cast(pa.string()).cast(pa.float64())
             if found is None:
                 return self.numbers.from_typed(column, index)
             if isinstance(column, Mixed):
@@ -102,10 +104,11 @@ class CellReader:
         if not _is_text(column):
             return self._typed_labels(typed.texts(column))
         cells, indices = typed.distinct(column)
-        labels = [self._label(cell) for cell in cells]
+        kept = selection.kept.get(index, ())
+        labels = [tidy(x) if x and tidy(x) in kept else self._label(x) for x in cells]
         gaps = self._dots_that_are_gaps(labels, index, selection.known.get(index, ()))
         for mark in MISSING_VALUES:
-            if mark in labels and mark not in selection.known.get(index, ()):
+            if mark in labels and mark not in (*selection.known.get(index, ()), *kept):
                 self._source.warn(
                     f"{self._source.column(index)} has the label {mark!r}, since "
                     "`missing_values` replaces the usual marks. If it means a missing value, add "
@@ -113,7 +116,7 @@ class CellReader:
                     "gap_mark",
                     self._source.named(index),
                 )
-        for label in filter(SHEET_ERROR.fullmatch, filter(None, labels)):
+        for label in filter(SHEET_ERROR.fullmatch, (x for x in labels if x and x not in kept)):
             self._source.warn(
                 f"{self._source.column(index)} has the label {label!r}, which is how a spreadsheet "
                 "shows an error. Correct it, or add it to `missing_values`",

@@ -188,6 +188,8 @@ class DelimitedSource(Source):
     ) -> dict[int, Any] | None:
         if self._is_padded(block) or (cells.numbers.decimal is None and b"." in block):
             return None
+        if any(cells.missing.intersection(kept) for kept in selection.kept.values()):
+            return None
         types = (
             dict.fromkeys(numeric_columns(selection), pa.float64())
             | dict.fromkeys(label_columns(selection), pa.string())

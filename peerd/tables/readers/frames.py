@@ -69,7 +69,14 @@ class FrameSource(Source):
             column = self._frame.index.get_level_values(field)
         else:
             column = self._frame[field]
-        return _arrow(column, self.column(index))
+        cells = _arrow(column, self.column(index))
+        # Other libraries also use a dictionary just to save space.
+        is_meant = hasattr(type(column), "cat") and hasattr(column, "iloc")
+        if (is_meant or getattr(cells.type, "ordered", False)) and (
+            found := typed.categories(cells)
+        ):
+            self.categories[index] = found
+        return cells
 
     def batches(self, selection: Selection) -> Iterator[Batch]:
         cells = CellReader(self, FileOptions(), point_is_likely=True)

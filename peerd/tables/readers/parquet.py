@@ -69,6 +69,9 @@ class ParquetSource(Source):
             size = max(_BATCH_CELLS // max(len(fields), 1), 64)
             for rows in parquet.iter_batches(size, columns=stored):
                 end = done + rows.num_rows
+                for index, name in fields.items():
+                    if name in stored and getattr(rows.column(name).type, "ordered", False):
+                        self.categories[index] = typed.categories(rows.column(name)) or []
                 columns = {
                     index: pa.array(self._ranges[name][done:end], pa.int64())
                     if name in self._ranges

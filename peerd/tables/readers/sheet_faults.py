@@ -71,7 +71,8 @@ class Faults:
         for column in used:
             for row, kind in self._kinds[column].items():
                 cell = self._rows[row][column]
-                if row < first or kind in marks or kind in selection.known.get(column, ()):
+                named = (*selection.known.get(column, ()), *selection.kept.get(column, ()))
+                if row < first or kind in marks or kind in named:
                     continue
                 if kind in self._doubted and row + 1 in table:
                     problem = "has formulas whose saved values may never have been calculated"

@@ -36,6 +36,14 @@ def plain(column: Any, where: str) -> Any:
         ) from error
 
 
+def categories(column: Any) -> list[str] | None:
+    """Of a dictionary, in its order."""
+    if not pa.types.is_dictionary(column.type) or not len(column):
+        return None
+    first = column.chunk(0) if isinstance(column, pa.ChunkedArray) else column
+    return [x for x in texts(plain(first.dictionary, "a category")).to_pylist() if x is not None]
+
+
 def is_numeric(kind: Any) -> bool:
     types = pa.types
     tests = (types.is_floating, types.is_integer, types.is_boolean, types.is_decimal)

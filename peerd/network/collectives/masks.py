@@ -8,6 +8,7 @@ again is the same bytes.
 Every site must cover the same amounts in the same order.
 """
 
+import hmac
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeVar
@@ -58,10 +59,17 @@ class Masks:
     """A relay has no keys here, and covers nothing: it has nothing to hide."""
 
     def __init__(self, me: int, sites: int, keys: Mapping[int, bytes]) -> None:
-        self.sites = sites
+        self.sites, self._me, self._keys = sites, me, keys
         self.scales: dict[tuple[int, int], int] = {}  # both are for `Scales`
         self.needs_wide = False  # whether a single number has left the usual range
         self._streams = [(me < other, _Stream(key)) for other, key in keys.items()]
+
+    def branch(self, number: int) -> "Masks":
+        """Masks of their own for one of several groups. Each number may be taken once."""
+        keys = {
+            p: hmac.digest(key, b"branch %d" % number, "sha256") for p, key in self._keys.items()
+        }
+        return Masks(self._me, self.sites, keys)
 
     def cover(self, words: Words) -> Words:
         """Add the masks in place, modulo the words' size."""

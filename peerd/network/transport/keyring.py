@@ -28,6 +28,14 @@ class Keyring:
             :8
         ].hex()
 
+    def shared_with(self, other: int) -> bytes:
+        """A key that only this peer and that one have, for an analyst's requests."""
+        from cryptography.hazmat.primitives.asymmetric import x25519
+
+        own = x25519.X25519PrivateKey.from_private_bytes(z85.decode(self._keys.secret))
+        theirs = x25519.X25519PublicKey.from_public_bytes(z85.decode(self._keys.public[other]))
+        return _derive(own.exchange(theirs), b"requests %d %d" % tuple(sorted((self._me, other))))
+
     def draw_secret(self) -> bytes:
         return self._draw(32)
 

@@ -1,5 +1,7 @@
 """The failures that a user can act on, each with its exit code."""
 
+from typing import Any
+
 
 class PeerdError(Exception):
     """A failure with a message for the user, shown without a traceback.
@@ -37,9 +39,18 @@ class NumericalError(PeerdError):
     exit_code = 4
 
 
+class HeldError(PeerdError):
+    """A standing site holds a request for a person to decide, or has refused it."""
+
+    exit_code = 5
+    answer: Any = None  # with its `status`, `request` and `message`
+
+
 def error_for(exit_code: int, message: str) -> PeerdError:
     """Rebuild a failure that was reported by another process."""
-    kinds = {kind.exit_code: kind for kind in (InputError, PeerLostError, NumericalError)}
+    kinds = {
+        kind.exit_code: kind for kind in (InputError, PeerLostError, NumericalError, HeldError)
+    }
     return kinds.get(exit_code, PeerdError)(message)
 
 

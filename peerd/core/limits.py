@@ -12,6 +12,12 @@ MAX_BUILT_COLUMNS = 10_000
 MAX_EXPRESSIONS = 200  # in `where`, and in `derive`
 MAX_ALL_CHARS = 100_000
 
+# Of standing sites. Each may set lower ones. A plan travels as one frame.
+MAX_STANDING_PEERS = 128
+MAX_PLAN = 1000
+MAX_PLAN_BYTES = 1_000_000
+MAX_ANSWER_BYTES = 2**27
+
 # Small enough that a slow link shows signs of life while a large message crosses it.
 CHUNK_BYTES = 16 * 1024
 MAX_FRAME_BYTES = 2**20

@@ -25,3 +25,10 @@ def get_logger(names: Mapping[int, str] | None = None, **context: object) -> Log
         structlog.stdlib.render_to_log_kwargs,
     ]
     return Logger(logging.getLogger("peerd"), processors, context)
+
+
+def quiet_logger() -> Logger:
+    """For work whose steps are no news."""
+    return Logger(
+        logging.Logger("peerd.quiet", logging.CRITICAL), [structlog.stdlib.filter_by_level], {}
+    )

@@ -70,8 +70,12 @@ class Model:
         path = Path(path)
         if path.is_dir():
             raise InputError(f"{path} is a folder; name a peer's model.npz in it")
+        return cls._read(path, None)
+
+    @classmethod
+    def _read(cls, path: Path, raw: bytes | None) -> "Model":
         names = ("format", "kind", "x", "coef", "intercept", "fill", "schema", "table")
-        arrays = load_arrays(path, (*names, "covariance", "statistics", "extras"))
+        arrays = load_arrays(path, (*names, "covariance", "statistics", "extras"), raw)
         if "format" not in arrays:
             raise InputError(f"{path} is not a model saved by peerd")
         try:
@@ -206,6 +210,10 @@ class Model:
                 raise InputError(f"row {row} lacks its offset or exposure; fill it in")
             parts.append(own.scores(rows, intercept))
         return own.family.predict(np.concatenate(parts))
+
+
+def read_model(raw: bytes) -> Model:
+    return Model._read(Path("the answer's model"), raw)
 
 
 def write_model(model: Model, file: BinaryIO) -> None:

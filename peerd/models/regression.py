@@ -48,7 +48,7 @@ class Regression:
     recipe: Recipe = PLAIN
 
     @property
-    def _extras(self) -> Extras:
+    def extras(self) -> Extras:
         terms, recipe = self.terms, self.recipe
         is_named = terms.sites and any(name != str(site) for site, name in recipe.sites.items())
         kept = recipe if is_named or not recipe.is_plain else PLAIN
@@ -118,7 +118,7 @@ class Regression:
             _, mean, scatter = (float(moment[-1]) for moment in unpack(terms.moments))
         scatter += 0.0 if problem.has_intercept else terms.rows * mean**2  # as R's R² has it
         found = found if is_optimum else None
-        names = self._extras.feature_names(terms.schema) if found else []
+        names = self.extras.feature_names(terms.schema) if found else []
         target = scatter, mean
         return Inference(self._family, self.objective, progress.x, names, target, known, found)
 
@@ -139,7 +139,7 @@ class Regression:
             self.problem,
             None if packed is None else from_triangle(from_bytes(packed)),
             findings.statistics if findings else None,
-            self._extras,
+            self.extras,
         )
 
     def baseline(self, x: Vector) -> dict[str, NDArray[Any]] | None:

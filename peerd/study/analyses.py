@@ -1,6 +1,28 @@
-"""The analyses by name. Each is one coroutine, the same at every peer."""
+"""The kinds of analysis by name. Each is one coroutine, the same at every site."""
 
+from collections.abc import Mapping
+from typing import Any
+
+from peerd.core.errors import InputError
+from peerd.core.text import suggestion
+from peerd.study.asked_fit import Fit
 from peerd.study.fit import fit
+from peerd.study.question import Analysis, Question, digest_of
+from peerd.tables.recipe import Recipe
 
-ANALYSES = {"fit": fit}
-ONE_OFF = "fit"  # what a run of peers.toml's [problem] does
+ANALYSES: dict[str, type[Analysis]] = {"fit": Fit}
+ONE_OFF = fit  # what a run of peers.toml's [problem] does
+
+
+def analysis_of(question: Question, study: Recipe) -> Analysis:
+    if not isinstance(kind := question.kind, str) or kind not in ANALYSES:
+        raise InputError(
+            f"{str(kind)[:40]!r} is no kind of analysis; {suggestion(str(kind), ANALYSES)}"
+        )
+    return ANALYSES[kind](question.settings, study)
+
+
+def question_of(kind: str, settings: Mapping[str, Any], study: Recipe) -> Question:
+    """Checked against the codebook, and in the one form that equal questions share."""
+    analysis = analysis_of(Question(kind, dict(settings), ""), study)
+    return Question(kind, analysis.settings, digest_of(study))

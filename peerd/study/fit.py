@@ -79,7 +79,8 @@ async def _fit_table(
     solution = solution._replace(warnings=[*statistics.warnings, *doubts])
     if (solution.method, solution.ending) == ("newton", "converged") and findings.is_short:
         solution = solution._replace(ending="noise_floor")
-    return Answer(solution, terms, msgspec.structs.replace(findings, statistics=statistics))
+    findings = msgspec.structs.replace(findings, statistics=statistics)
+    return Answer(solution, terms, findings, found.basis if found else None)
 
 
 async def _search(own: Regression, solver: Solver, progress: Progress, host: Host) -> Linear:

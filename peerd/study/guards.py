@@ -18,6 +18,10 @@ _MOST_WARNINGS = 5
 _KINDS = {2: "its data or settings cannot be used", 4: "a numerical failure"}
 
 
+class RefusedError(PublicError):
+    """By one of a site's guards."""
+
+
 @dataclass(frozen=True)
 class Guards:
     peer: int
@@ -27,7 +31,7 @@ class Guards:
     def refusal(self, cause: str) -> PublicError:
         """The cause stays here: it may be the very count that is too small to tell."""
         shared = f"peer {self.peer}'s policy refused this run"
-        return PublicError(f"{shared}: {cause}", shared=shared)
+        return RefusedError(f"{shared}: {cause}", shared=shared)
 
     def outward(self, failure: PeerdError) -> PeerdError:
         """The failure as the others are to hear of it."""

@@ -6,11 +6,13 @@ import msgspec
 from msgspec import Meta
 
 from peerd.solver.settings import Positive
+from peerd.study.release.rules import Rules
 from peerd.tables import FileOptions
 from peerd.tables.codebook.site_map import Rule
 from peerd.tables.readers.database import Database
 
 Count = Annotated[int, Meta(ge=0)]
+Whole = Annotated[int, Meta(ge=1)]
 
 NEAR_ONE = 0.99  # the `max_leverage` that a `min_count` implies
 _STRICTEST = {"min_rows": max, "min_count": max, "max_weights_per_row": min}
@@ -36,12 +38,25 @@ class PrivacyConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fi
         return NEAR_ONE if is_implied else value
 
 
+class Limits(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """Of a standing site."""
+
+    max_request_bytes: Whole = 50_000
+    max_plan: Whole = 200
+    max_queue: Whole = 500
+    max_running: Annotated[int, Meta(ge=1, le=256)] = 32
+    max_seconds: Positive = 600.0
+    max_memory_mb: Whole = 4000
+
+
 class Policy(PrivacyConfig, frozen=True, kw_only=True, forbid_unknown_fields=True):
     columns: tuple[str, ...] | None = None
     allow_code: bool = True
     data: str | Database | None = None
     file: FileOptions | None = None
     map: dict[str, Rule] = {}
+    release: Rules = Rules()
+    limits: Limits = Limits()
 
     @property
     def is_restrictive(self) -> bool:

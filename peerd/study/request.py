@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from peerd.core.vectors import Vector
 from peerd.models.fitting.terms import Terms
 from peerd.models.inference.findings import Findings
 from peerd.network.collectives.equality import Comparison
@@ -39,3 +40,4 @@ class Answer(NamedTuple):
     solution: Solution
     terms: Terms | None = None
     findings: Findings | None = None
+    basis: Vector | None = None  # in which the pooled design is orthonormal, if that was found

@@ -21,9 +21,9 @@ def content_digest(batch: Batch, names: Names) -> bytes | None:
     """None where equal digests would mean nothing."""
     numbers, rows = batch.numbers, np.zeros(len(batch), np.uint64)
     if names.numeric is None or len(names.numeric) > _MOST_HASHED:
-        factors = _mixed(np.arange(1, numbers.shape[1] + 1, dtype=np.uint64))
+        factors = mixed(np.arange(1, numbers.shape[1] + 1, dtype=np.uint64))
     else:
-        factors = _words(map(column_key, names.numeric))
+        factors = words_of(map(column_key, names.numeric))
     factors |= np.uint64(1)
     if isinstance(numbers, np.ndarray):
         height = max(1, _BLOCK_CELLS // max(numbers.shape[1], 1))
@@ -35,13 +35,15 @@ def content_digest(batch: Batch, names: Names) -> bytes | None:
     target = [(names.target, batch.target)] if isinstance(batch.target, np.ndarray) else []
     for name, column in [*labelled(batch, names), *batch.roles.items(), *target]:
         if isinstance(column, Coded):
-            values = _words([*(fold(meaning(level)) for level in column.levels), ""])[column.codes]
+            values = words_of([*(fold(meaning(level)) for level in column.levels), ""])[
+                column.codes
+            ]
         else:
             values = _bits(column)
-        rows += values * (_words([column_key(name)]) | np.uint64(1))
+        rows += values * (words_of([column_key(name)]) | np.uint64(1))
     if len(np.unique(rows[:: max(1, len(rows) // 10_000)])) < _LEAST_DISTINCT:
         return None
-    return hashlib.sha256(b"%d %d" % (len(rows), _mixed(rows).sum())).digest()
+    return hashlib.sha256(b"%d %d" % (len(rows), mixed(rows).sum())).digest()
 
 
 def _bits(values: NDArray[np.float64]) -> Words:
@@ -52,12 +54,12 @@ def _bits(values: NDArray[np.float64]) -> Words:
     return narrow.view(np.uint32).astype(np.uint64)
 
 
-def _words(texts: Iterable[str]) -> Words:
+def words_of(texts: Iterable[str]) -> Words:
     digests = (hashlib.sha256(text.encode(errors="replace")).digest()[:8] for text in texts)
     return np.frombuffer(b"".join(digests), "<u8").astype(np.uint64)
 
 
-def _mixed(words: Words) -> Words:
+def mixed(words: Words) -> Words:
     """SplitMix64's finaliser. Without it, the sum would depend only on each column's own."""
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         words = (words ^ (words >> np.uint64(shift))) * np.uint64(factor)

@@ -1,6 +1,7 @@
 """A site's shard, and later new rows, built by a recipe from the columns of a file."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import msgspec
@@ -8,9 +9,10 @@ import numpy as np
 
 from peerd.core.errors import InputError
 from peerd.tables.codebook.entries import Entry
-from peerd.tables.codebook.site_table import Rows
-from peerd.tables.computing import Setting, Variables, compute
+from peerd.tables.codebook.site_table import Rows, SiteTable
+from peerd.tables.computing import Computed, Setting, Variables, compute
 from peerd.tables.formulas.variables import Variable
+from peerd.tables.loaded import Loaded
 from peerd.tables.loading import Permit, collect, guarding_header
 from peerd.tables.new_rows import Prepared, prepare
 from peerd.tables.notices import Notice
@@ -18,7 +20,7 @@ from peerd.tables.opening import opener
 from peerd.tables.readers.batch import Batch, Source
 from peerd.tables.readers.labels import column_key
 from peerd.tables.readers.options import FileOptions, TableOptions
-from peerd.tables.recipe import SITE
+from peerd.tables.recipe import SITE, Parsed
 from peerd.tables.roles import Beside, Roles
 from peerd.tables.schema import Schema
 from peerd.tables.shard import Making, Shard
@@ -38,21 +40,61 @@ def build_shard(
 ) -> Shard:
     """Every column of a codebook is checked, if the file has it and it `is_allowed`."""
     parsed, site = setting.parsed, setting.table(open)
-    offered = [name for key, name in site.names.items() if key not in site.unasked]
     if table.target is None and not (site.has("y") and site.source.had_target_apart):
         raise InputError("set `target` to the column that is to be predicted, or give a `formula`")
-    table = msgspec.structs.replace(table, target=(target := table.target or "y"))
+    table = msgspec.structs.replace(table, target=table.target or "y")
+    also = [key for key in parsed.entries if site.has(key) and is_allowed(key)]
+    with guarding_header(site.source, file, table.features is None and not parsed.entries):
+        variables, whole = computed_for(site, setting, table, classify, roles, permit, also)
+    case_sensitive = True if parsed.entries or in_memory else file.case_sensitive
+    shard = shard_of(
+        site, parsed, table, variables, whole, classify, roles, case_sensitive, in_memory
+    )
+    assert shard.making is not None
+    if parsed.entries or setting.rules:
+        derived = set(map(column_key, parsed.derived))
+        absent = [
+            site.names[key] for key in parsed.entries if not (site.has(key) or key in derived)
+        ]
+        shard.making = replace(shard.making, lines=site.tallies.lines(absent))
+    return shard
+
+
+def computed_for(
+    site: SiteTable | Loaded,
+    setting: Setting,
+    table: TableOptions,
+    classify: bool,
+    roles: Roles,
+    permit: Permit = id,
+    also: Iterable[str] = (),
+) -> tuple[dict[str, Variable], Computed]:
+    """A fit's variables, and their values in all rows."""
+    parsed, offered = (
+        setting.parsed,
+        [n for key, n in site.names.items() if key not in site.unasked],
+    )
     variables = parsed.chosen(table, roles, offered)
     # A codebook has checked the derived columns that nothing uses; otherwise only rows can.
     work = parsed.work(variables, filters=True, spare=not parsed.entries)
     permit([site.names[key] for key in work.inputs if key in site.names])
-    also = [key for key in parsed.entries if site.has(key) and is_allowed(key)]
-    labelled = {*roles.labelled(), *[target] * classify}
-    with guarding_header(site.source, file, table.features is None and not parsed.entries):
-        parts = list(compute(setting, site, work, labelled, roles.strata, also))
-    if not parts:
+    labelled = {*roles.labelled(), *[table.target or ""] * classify}
+    if not (parts := list(compute(setting, site, work, labelled, roles.strata, also))):
         raise InputError(f"{site.source.name} has no rows to fit")
-    (whole,) = parts
+    return variables, parts[0]
+
+
+def shard_of(
+    site: SiteTable | Loaded,
+    parsed: Parsed,
+    table: TableOptions,
+    variables: Mapping[str, Variable],
+    whole: Computed,
+    classify: bool,
+    roles: Roles,
+    case_sensitive: bool | None = True,
+    in_memory: bool = False,
+) -> Shard:
     numbers, kept = whole.rows.row_numbers, slice(None) if whole.selected.all() else whole.selected
     rows = Rows(numbers[kept], {n: v[kept] for n, v in whole.rows.values.items()}, whole.rows.types)
     features = [name for name in variables if name not in (table.target, *roles.names())]
@@ -70,7 +112,6 @@ def build_shard(
         missing=table.missing,
     )
     source = Variables(site, variables, lambda *_: [rows])
-    case_sensitive = True if parsed.entries or in_memory else file.case_sensitive
     try:
         shard = collect(source, table, classify, case_sensitive, roles, {}, id, in_memory)
     except InputError as error:
@@ -84,15 +125,8 @@ def build_shard(
     if not shard.rows:
         text = f"{source.name} has no row that the fit can use, so this site adds nothing to it"
         shard.notices.append(Notice(text, "no_rows"))
-    lines = site.tallies.lines() if parsed.entries or setting.rules else []
-    lines += [
-        f"{site.names[key]}: not in the file"
-        for key in parsed.entries
-        if not site.has(key) and key not in map(column_key, parsed.derived)
-    ]
-    shard.making = Making(
-        excluded, Batch(np.empty((shard.rows, 0)), [], None, numbers[fitted], steps), lines
-    )
+    derived = Batch(np.empty((shard.rows, 0)), [], None, numbers[fitted], steps)
+    shard.making = Making(excluded, derived, ())
     return shard
 
 

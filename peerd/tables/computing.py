@@ -1,5 +1,6 @@
 """A recipe's variables for a site's rows, as a `Source` that is read like any file."""
 
+import functools
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from peerd.tables.expressions.evaluation import Values, evaluate
 from peerd.tables.expressions.kinds import Program, Type, date_text
 from peerd.tables.formulas.variables import Variable
 from peerd.tables.gaps import is_missing
+from peerd.tables.loaded import Loaded
 from peerd.tables.readers.batch import Batch, Coded, Selection, Source
 from peerd.tables.readers.labels import canonical, column_key, fold, quote
 from peerd.tables.recipe import SITE, Parsed, Work, check_number
@@ -29,6 +31,7 @@ class Setting:
     parsed: Parsed
     site: str | None = None  # its name; None where the rows are not one site's
     rules: Mapping[str, Rule] = field(default_factory=dict)
+    watch: Callable[..., object] | None = None  # a `Watch`, given an expression's name first
 
     def table(self, open: Callable[[], Source], extra: Mapping[str, Entry] = {}) -> SiteTable:
         return SiteTable(open, {**self.parsed.recipe.columns, **extra}, self.rules)
@@ -42,13 +45,14 @@ class Setting:
 class Computed(NamedTuple):
     rows: Rows  # the variables, by name
     derived: dict[str, Values]
+    filters: list[Any]
     selected: Flags
     complete: Flags  # whether the file has all that a row's variables and filters take
 
 
 def compute(
     setting: Setting,
-    table: SiteTable,
+    table: SiteTable | Loaded,
     work: Work,
     labelled: Collection[str],
     strata: Collection[str],
@@ -64,16 +68,17 @@ def compute(
         complete, selected = np.ones((2, count), bool)
         for key in inputs:
             complete &= ~is_missing(values[key])
-        steps = _Steps(table.source, values, count)
+        steps = _Steps(table.source, values, count, setting.watch)
         for key, program in programs.derived.items():
             values[key] = steps.run(key, program)
-        for program in programs.filters:
-            selected &= np.equal(steps.run(None, program), 1)  # type: ignore[arg-type]
+        filters: list[Any] = [steps.run(None, program) for program in programs.filters]
+        for passes in filters:
+            selected &= passes == 1
         found = {name: steps.run(name, program) for name, program in programs.variables.items()}
         steps.warn(selected)
         types = {name: program.type for name, program in programs.variables.items()}
         derived = {k: values[k] for k, p in programs.derived.items() if p.type.kind != "date"}
-        yield Computed(Rows(rows.row_numbers, found, types), derived, selected, complete)
+        yield Computed(Rows(rows.row_numbers, found, types), derived, filters, selected, complete)
 
 
 def _uses(work: Work, labelled: Collection[str], is_sure: bool) -> Uses:
@@ -92,12 +97,19 @@ def _uses(work: Work, labelled: Collection[str], is_sure: bool) -> Uses:
 class _Steps:
     """Evaluates, and notices what SQL passes over in silence."""
 
-    def __init__(self, source: Source, values: Mapping[str, Values], count: int) -> None:
-        self._source, self._values, self._count = source, values, count
+    def __init__(
+        self,
+        source: Source,
+        values: Mapping[str, Values],
+        count: int,
+        watch: Callable[..., object] | None,
+    ) -> None:
+        self._source, self._values, self._count, self._watch = source, values, count, watch
         self._undefined: dict[str, Flags] = {}
 
     def run(self, name: str | None, program: Program) -> Values:
-        result = evaluate(program, self._values, self._count)
+        watch = functools.partial(self._watch, name) if self._watch and name else None
+        result = evaluate(program, self._values, self._count, watch)
         steps = program.steps
         used = {
             step.value: self._values[step.value] for step in steps if step.operation == "column"
@@ -140,7 +152,7 @@ class Variables(Source):
 
     def __init__(
         self,
-        table: SiteTable,
+        table: SiteTable | Loaded,
         variables: Mapping[str, Variable],
         parts: Callable[[dict[str, Variable], set[str]], Iterable[Rows]],
     ) -> None:

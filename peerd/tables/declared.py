@@ -64,8 +64,7 @@ def declare(
     if not entries:
         return Declared(sites=sites)
     names = {column_key(name): name for name in parsed.recipe.columns}
-    offered = [names[key] for key, e in entries.items() if not (e.identifier or e.date)]
-    work = parsed.work(parsed.chosen(table, roles, offered), filters=True, spare=True)
+    work = parsed.work(parsed.chosen(table, roles, parsed.offered), filters=True, spare=True)
     parsed.check_names(work, names, has_site=True)
     programs = parsed.programs(work, {key: e.type for key, e in entries.items()}, roles.strata)
     levels = {}

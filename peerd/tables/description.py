@@ -24,6 +24,10 @@ from peerd.tables.readers.options import setting
 from peerd.tables.schema import MISSING_LEVEL, REVISION, Column, Schema
 
 _BINARY = ({"0", "1"}, {"-1", "1"}, {"false", "true"}, {"no", "yes"}, {"n", "y"})
+EMPTY = (
+    "the selection is empty: no site has a row that passes `where` and has a value in every column "
+    "that the fit needs"
+)
 Label = str | bool | int | float
 
 
@@ -172,10 +176,7 @@ def _settle_nameless(description: Description) -> tuple[int, int | None]:
 def settle(description: Description) -> Schema:
     """The schema for the peers whose descriptions were merged into this one."""
     if description.is_empty:
-        raise PublicError(
-            "the selection is empty: no site has a row that passes `where` and has a value in "
-            "every column that the fit needs"
-        )
+        raise PublicError(EMPTY)
     if description.not_found:
         raise InputError(
             f"`drop` names {quote(description.not_found[0])}, but no peer has such a column; "

@@ -88,6 +88,11 @@ class Parsed:
         return {column_key(name): entry for name, entry in self.recipe.columns.items()}
 
     @property
+    def offered(self) -> list[str]:
+        """The codebook's columns that a fit takes if it names no features."""
+        return [name for name, e in self.recipe.columns.items() if not (e.identifier or e.date)]
+
+    @property
     def site_type(self) -> Type:
         return Type("text", tuple(self.recipe.sites.values()), True)
 

@@ -60,7 +60,8 @@ def check_map(rules: Mapping[str, Rule], codebook: Mapping[str, Entry]) -> None:
         ]
         if both := numbers[0] & numbers[1] - {None}:
             raise InputError(
-                f"map.{name}.missing is of the result, and `values` gives {both.pop():g} too. Map the "
+                f"map.{name}.missing is of the result, and `values` gives {both.pop():g} "
+                "too. Map the "
                 'code for a gap to a word, as in values = { 0 = "gap" } and missing = ["gap"]'
             )
     for name, rule in rules.items() if codebook else ():

@@ -75,7 +75,7 @@ class Tallies:
             allowed = "a date"
         tally.problem = f"{where}: {value} is not {allowed}"
 
-    def lines(self) -> list[str]:
+    def lines(self, absent: Sequence[str] = ()) -> list[str]:
         width = max(map(len, ["column", *self._tallies]))
         lines = [f"{'column':{width}}   in range    missing    outside"]
         for name, tally in self._tallies.items():
@@ -83,6 +83,7 @@ class Tallies:
             figures = "".join(f"{count:11,}" if any(counts) else f"{'-':>11}" for count in counts)
             note = "  taken as missing" * bool(tally.is_excused and tally.outside)
             lines.append(f"{name:{width}}{figures}{note}")
+        lines += [f"{name}: not in the file" for name in absent]
         return lines + [f"problem: {text}" for text in self._problems()]
 
     def check(self) -> None:

@@ -17,6 +17,8 @@ from peerd.tables.expressions.parsing import Step
 from peerd.tables.readers.batch import Coded
 
 Values = Coded | Vector
+# Is shown each step over all rows: its index, its operands' indices, and their values and its own.
+Watch = Callable[[Program, int, Sequence[int], Sequence[Any]], object]
 
 _BLOCK_ROWS, _MOST_CELLS = 2**15, 2**23
 _YEARS = (-719_162, 2_932_896)  # the days of the years 1 to 9999
@@ -102,7 +104,9 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 _UNBOUNDED = {"+", "-", "*", "/", "power", "ln", "log10", "exp", "round"}
 
 
-def evaluate(program: Program, columns: Mapping[str, Values], rows: int) -> Values:
+def evaluate(
+    program: Program, columns: Mapping[str, Values], rows: int, watch: Watch | None = None
+) -> Values:
     """The result may be one of the `columns` itself, whose numbers must be finite or NaN."""
     steps = program.steps
     if len(steps) == 1 and steps[0].operation == "column":
@@ -124,15 +128,17 @@ def evaluate(program: Program, columns: Mapping[str, Values], rows: int) -> Valu
 
     result = np.empty(rows)
     tallest = max(itertools.accumulate(1 - step.arity for step in steps))
-    height = min(_BLOCK_ROWS, _MOST_CELLS // tallest)
+    height = max(rows, 1) if watch else min(_BLOCK_ROWS, _MOST_CELLS // tallest)
     with np.errstate(all="ignore"):
-        for block in (slice(start, start + height) for start in range(0, rows, height)):
+        for block in (slice(first, first + height) for first in range(0, rows, height)):
             stack: list[Any] = []
-            for step in steps:
-                if step.arity:
-                    stack[-step.arity :] = [_apply(step, stack[-step.arity :], places)]
-                else:
-                    stack.append(leaf(step, block))
+            sources: list[int] = []
+            for at, step in enumerate(steps):
+                operands = stack[(start := len(stack) - step.arity) :]
+                value = _apply(step, operands, places) if operands else leaf(step, block)
+                if watch and operands:
+                    watch(program, at, sources[start:], [*operands, value])
+                stack[start:], sources[start:] = [value], [at]
             result[block] = stack[0]
     if program.type.kind != "text":
         return result

@@ -40,6 +40,7 @@ class Program(NamedTuple):
 
     steps: tuple[Step, ...]
     type: Type
+    kinds: tuple[Kind, ...]  # of each step's value
 
 
 def day_of(text: str) -> float | None:
@@ -84,11 +85,13 @@ class _Checker:
 
     def program(self) -> Program:
         stack: list[_Operand] = []
+        kinds: list[Kind] = []
         for index, step in enumerate(self._steps):
             operands = stack[len(stack) - step.arity :]
             found = self._apply(index, operands) if operands else self._leaf(index)
             stack[len(stack) - step.arity :] = [_Operand(found, index)]
-        return Program(tuple(self._steps), stack[0].type)
+            kinds.append(found.kind)
+        return Program(tuple(self._steps), stack[0].type, tuple(kinds))
 
     def _error(self, operand: _Operand, problem: str) -> InputError:
         return self._written.error(self._steps[operand.last].at, problem)

@@ -1,5 +1,6 @@
 """Tables that are already arrays: in memory, or in an .npz file."""
 
+import io
 import sys
 import zipfile
 import zlib
@@ -16,10 +17,15 @@ from peerd.tables.readers.batch import Batch, Coded, Matrix, Selection, Source
 from peerd.tables.readers.labels import canonical, spelling, tidy
 
 
-def load_arrays(path: Path, wanted: Sequence[str]) -> dict[str, NDArray[Any]]:
-    """Those of the `wanted` arrays that an .npz file holds. Nothing is ever unpickled."""
+def load_arrays(
+    path: Path, wanted: Sequence[str], raw: bytes | None = None
+) -> dict[str, NDArray[Any]]:
+    """Those of the `wanted` arrays that an .npz file, or its `raw` bytes, holds. With no pickle."""
     try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+        with (
+            path.open("rb") if raw is None else io.BytesIO(raw) as file,
+            np.lib.npyio.NpzFile(file, allow_pickle=False) as archive,
+        ):
             return {name: np.asarray(archive[name]) for name in wanted if name in archive}
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from error

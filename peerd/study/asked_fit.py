@@ -1,0 +1,173 @@
+"""A `fit` for an analyst: the one-off run's own fit, between its release checks."""
+
+import copy
+import io
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from peerd.core.errors import InputError, NumericalError, PublicError
+from peerd.core.settings import convert
+from peerd.models.families import FAMILIES
+from peerd.models.model import Model, write_model
+from peerd.models.problem import ProblemConfig, check_fit, declared_by, spelt_out
+from peerd.solver.settings import SolverConfig
+from peerd.study.fit import fit
+from peerd.study.fit_checks import fit_subject, measure_design
+from peerd.study.question import Bench, Outcome
+from peerd.study.release.measures import Measures, measure
+from peerd.study.release.subject import Steps, Subject
+from peerd.study.request import Answer, Request
+from peerd.study.selecting import Selection
+from peerd.study.table_source import TableSource
+from peerd.tables.building import computed_for, shard_of
+from peerd.tables.computing import Setting
+from peerd.tables.description import EMPTY
+from peerd.tables.notices import KINDS
+from peerd.tables.readers.labels import column_key, quote
+from peerd.tables.recipe import SITE, Recipe
+
+_A_SITES_OWN = ("data", "file", "options", "checkpoint_interval")
+# Without the site's name. The other kinds are for a site's own eyes.
+_TOLD = ("no_rows", "undefined", "unit", "coding", "constant", "gap_code", "empty", "fractional")
+_UNSUITED = (
+    "the selected rows do not suit the model: a target, event, weight or exposure may be "
+    "out of its "
+    'range, or a value be missing under missing = "error"'
+)
+
+
+class Fit:
+    def __init__(self, settings: Mapping[str, Any], study: Recipe) -> None:
+        if own := [key for key in _A_SITES_OWN if key in settings]:
+            raise InputError(f"`{own[0]}` is for each site to set, and not for a request")
+        solver = {k: v for k, v in settings.items() if k in SolverConfig.__struct_fields__}
+        given = {"missing": "drop"} | {k: v for k, v in settings.items() if k not in solver}
+        self.solver, asked = convert(solver, SolverConfig), convert(given, ProblemConfig)
+        if asked.model not in FAMILIES:  # and so no code
+            raise InputError(f"model: {quote(asked.model)} is none of {', '.join(FAMILIES)}")
+        if asked.formula is None and asked.target is None:
+            raise InputError("a fit needs a `formula`")
+        problem = spelt_out(asked, names_model="model" in given)
+        recipe = Recipe(
+            problem.formula, problem.derive, tuple(problem.where), study.columns, study.sites
+        )
+        check_fit(problem, self.solver, [*recipe.columns, *recipe.derive])
+        self.declared = declared_by(problem, recipe)
+        variables = recipe.parsed.chosen(problem, problem.roles, recipe.parsed.offered)
+        work = recipe.parsed.work(variables, filters=True)
+        derive = {name: x for name, x in recipe.derive.items() if column_key(name) in work.derived}
+        self.problem = msgspec.structs.replace(problem, derive=derive)
+        self.recipe = Recipe(recipe.formula, derive, recipe.where, study.columns, study.sites)
+        kept = (
+            given
+            | solver
+            | {"model": problem.model, "derive": derive, "where": list(problem.where)}
+        )
+        self.settings = {key: value for key, value in kept.items() if value not in ({}, [], None)}
+        self.settings |= {"features": []} if asked.features == () else {}
+        self.columns: Sequence[str] = [key for key in work.inputs if key in recipe.parsed.entries]
+        self.coefficients = self._most_coefficients(list(variables))
+        texts = [*work.derived.values(), *work.filters, *(v.expression for v in variables.values())]
+        self.width = 3 * self.coefficients + sum(len(text.steps) for text in texts)
+        self.is_maskable = self.solver.method != "paper"
+
+    def _most_coefficients(self, names: list[str]) -> int:
+        problem, formula = self.problem, self.recipe.parsed.formula
+        levels = {**self.declared.levels, **{column_key(k): v for k, v in problem.levels.items()}}
+        widths = {name: len(levels.get(column_key(name), "1")) for name in names}
+        count = sum(widths.values())
+        if formula is not None:
+            each = [max(widths[v.name] - 1, v.columns) for v in formula.features]
+            count = sum(math.prod(each[at] for at in term) for term in formula.terms)
+        classes = len(problem.classes or self.declared.levels.get("", "12"))
+        return (count + 1) * max(classes - 1, 1)
+
+    def source(self, bench: Bench) -> tuple[TableSource, Subject]:
+        """This site's rows, past its guards. It blocks."""
+        problem, parsed, me = self.problem, self.recipe.parsed, bench.guards.peer
+        table, classify = bench.table.view(), FAMILIES[problem.model].classifies
+        steps = Steps(parsed.entries.keys() - set(map(column_key, parsed.derived)))
+        setting = Setting(parsed, self.recipe.sites[me], watch=steps)
+        try:
+            variables, whole = computed_for(table, setting, problem, classify, problem.roles)
+            shard = shard_of(table, parsed, problem, variables, whole, classify, problem.roles)
+            known = bench.guards, list(self.recipe.sites), problem
+            source = TableSource(*known, lambda: shard, recipe=self.recipe)
+            source.load()
+        except InputError as error:
+            if not isinstance(error, PublicError):  # and so may name a row
+                error.shared = _UNSUITED
+            raise
+        selection = Selection(parsed, table, variables, whole, steps)
+        return source, fit_subject(selection, shard, problem, self.solver, self.declared, me)
+
+    async def run(self, bench: Bench) -> tuple[Outcome, Measures]:
+        outcome, measures, _ = await self.fitted(bench)
+        return outcome, measures
+
+    async def fitted(self, bench: Bench) -> tuple[Outcome, Measures, Model | None]:
+        compute, group = bench.host.compute, bench.group
+        source, subject = await compute(lambda: self.source(bench))
+        measures = await measure(subject, bench.keys, group, compute)
+        del subject
+        if not measures.rows:  # which is held as any small selection is
+            return Outcome(status="failed", exit_code=2, message=EMPTY), measures, None
+        fitting = copy.copy(group)
+        fitting.masks = group.masks if self.is_maskable else None
+        try:
+            answer = await fit(Request(self.solver, bench.host, bench.secret), source, fitting)
+        except (InputError, NumericalError) as error:
+            if any(measures.rows < rules.min_rows for rules in bench.rules):
+                error.shared = "too few rows are selected"  # and nothing else may be said of them
+            raise
+        await measure_design(measures, source, answer, bench)
+        return await compute(lambda: self._outcome(source, answer, measures))
+
+    def _outcome(
+        self, source: TableSource, answer: Answer, measures: Measures
+    ) -> tuple[Outcome, Measures, Model | None]:
+        solution, solver = answer.solution, self.solver
+        is_floor = solution.ending == "noise_floor" and solver.method == "paper"
+        if not (solution.ending == "converged" or is_floor or not solver.tolerance):
+            message = "the fit did not converge. Raise `max_iterations`, or simplify the model"
+            return Outcome(status="failed", exit_code=4, message=message), measures, None
+        assert answer.terms is not None
+        model = source.regression(answer.terms).model(solution.progress.x, answer.findings)
+        model = _for_the_analyst(model, solution.warnings)
+        table, known, file = model.summary(), model.statistics, io.BytesIO()
+        assert known is not None
+        write_model(model, file)
+        figures = {
+            key: getattr(known, key) for key in ("log_likelihood", "deviance", "aic", "l1", "l2")
+        }
+        figures |= {"parameters": known.parameters, **known.scores, "tests": table.tests}
+        figures |= {"rows_dropped": known.pooled.rows_dropped} if known.pooled else {}
+        outcome = Outcome(
+            rows=known.rows,
+            warnings=known.warnings,
+            statistics=figures,
+            table={name: np.asarray(column).tolist() for name, column in table.items()},
+            model=file.getvalue(),
+        )
+        return outcome, measures, model
+
+
+def _for_the_analyst(model: Model, warnings: list[str]) -> Model:
+    """With no mean that predictions can do without, and no word on any one site."""
+    known = model.statistics
+    assert known is not None and known.pooled is not None and model.table is not None
+    remarks = set(map(str, known.pooled.warnings))
+    kept = [text for text in warnings if text not in remarks and not text.startswith("the masks")]
+    for remark in (remark for remark in known.pooled.warnings if remark.kind in _TOLD):
+        what = "data" if remark.column in (None, SITE) else f"column {quote(remark.column or '')}"
+        kept.append(f"one site's {what} {KINDS[remark.kind]}")
+    pooled = msgspec.structs.replace(known.pooled, warnings=())
+    known = msgspec.structs.replace(known, warnings=list(dict.fromkeys(kept)), pooled=pooled)
+    return replace(
+        model, statistics=known, fill=model.fill if model.table.missing == "mean" else None
+    )

@@ -1,0 +1,154 @@
+"""What the release checks look at in a fit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from peerd.core.vectors import Vector
+from peerd.models.families import FAMILIES, Response
+from peerd.models.families.gaussian import Gaussian
+from peerd.models.fitting.folds import held_out
+from peerd.models.fitting.linear import Linear
+from peerd.models.fitting.terms import unpack
+from peerd.models.inference.collinearity import find_collinearity
+from peerd.models.problem import ProblemConfig
+from peerd.solver.settings import SolverConfig
+from peerd.study.quantiles import exact_sum
+from peerd.study.question import Bench
+from peerd.study.release.measures import Measures, heavy_rows
+from peerd.study.release.rules import Objection
+from peerd.study.release.subject import Amount, Subject
+from peerd.study.request import Answer
+from peerd.study.selecting import Selection, cells
+from peerd.study.table_source import TableSource
+from peerd.tables import Shard
+from peerd.tables.declared import CLASSES, Declared
+from peerd.tables.formulas.splines import knot_shares
+from peerd.tables.readers.batch import Coded
+from peerd.tables.readers.labels import column_key, positions
+
+
+def fit_subject(
+    selection: Selection,
+    shard: Shard,
+    problem: ProblemConfig,
+    solver: SolverConfig,
+    declared: Declared,
+    me: int,
+) -> Subject:
+    family, formula, rows = (
+        FAMILIES[problem.model],
+        selection.parsed.formula,
+        selection.computed.rows,
+    )
+    used = np.isin(rows.row_numbers, shard.batch.row_numbers, kind="table")
+    subject = selection.subject(used, unshown=problem.strata)
+    listed = {column_key(name): levels for name, levels in problem.levels.items()}
+    listed |= {CLASSES: problem.classes} if problem.classes else {}
+    levels = {**declared.levels, **{key: tuple(map(str, x)) for key, x in listed.items()}}
+    names = [
+        name for name in selection.variables if name not in (problem.target, *problem.roles.names())
+    ]
+    factors = {n: g for n in names if (g := selection.levels(n, levels.get(column_key(n))))}
+    terms = (
+        [[formula.features[at].name for at in term] for term in formula.terms] if formula else []
+    )
+    # Such an answer gives each group's sum of the target, so two of them can be subtracted.
+    is_plain = family.uses_t or problem.is_penalised or not 0 < solver.tolerance <= 1e-4
+    shows_sums = is_plain or (family.has_intercept and len(factors) == len(names))
+    crossed = [[factors[name] for name in term if name in factors] for term in terms]
+    joint = [cells(parts, "none") for parts in crossed if len(parts) > 1]
+    for grouping in filter(None, [*factors.values(), *joint]):
+        subject.groupings.append(grouping._replace(reach="study") if shows_sums else grouping)
+    for name, grouping in factors.items():  # whose gaps may have been filled
+        if problem.missing == "mean" and column_key(name) in levels:
+            subject.tallies.append((name, np.count_nonzero(used & (grouping.codes < 0))))
+    response = _add_response(subject, selection, shard, problem, levels.get(CLASSES))
+    for variable in formula.features if formula else ():
+        if isinstance(variable.knots, int):
+            selection.quantile(subject, variable.name, knot_shares(variable.knots)[0])
+    if problem.searched:
+        folds = held_out(me, response, problem.folds)
+        subject.tallies += [("folds", np.count_nonzero(weights)) for weights in folds]
+    if problem.site_effects:
+        subject.concerns.append(Objection("by_site", "site_effects"))
+    return subject
+
+
+def _add_response(
+    subject: Subject,
+    selection: Selection,
+    shard: Shard,
+    problem: ProblemConfig,
+    classes: Sequence[str] | None,
+) -> Response:
+    family, roles, target = FAMILIES[problem.model], shard.role_values(), shard.batch.target
+    assert target is not None and problem.target is not None
+
+    def spread(values: Any) -> Vector:
+        whole = np.full(len(subject.used), np.nan)
+        whole[subject.used] = values
+        return whole
+
+    if own := selection.levels(problem.target, classes):
+        subject.groupings.append(own)
+    y = (
+        target.recode(positions(target.levels, classes or ()))
+        if isinstance(target, Coded)
+        else target
+    )
+    amounts = {
+        problem.target: None if family.classifies else y,
+        problem.weights or "": roles.weights,
+    }
+    amounts[name := problem.offset or problem.exposure or ""] = roles.shift
+    if roles.shift is not None and family.multiplies_rows:
+        amounts[f"exp({name})"] = np.exp(np.minimum(roles.shift, 100))
+    subject.amounts += [Amount(n, spread(x)) for n, x in amounts.items() if x is not None]
+    repeats = problem.weight_kind == "frequency"
+    known = roles.weights, roles.event, roles.strata
+    response = Response(y, len(classes or ()), 0.0, *known, repeats=repeats)
+    if (events := family.events(response)) is not None:
+        subject.tallies.append((problem.event or problem.target, np.count_nonzero(events)))
+    for name in problem.strata:  # a small stratum takes its rows out of the fit
+        if found := selection.levels(name, selection.computed.rows.types[name].labels()):
+            subject.groupings.append(found)
+    return response
+
+
+async def measure_design(
+    measures: Measures, source: TableSource, answer: Answer, bench: Bench
+) -> None:
+    """Add each row's leverage in the pooled design, and its share of each column."""
+    assert answer.terms is not None and answer.terms.moments is not None
+    own, compute = source.regression(answer.terms), bench.host.compute
+    objective, basis = own.objective, answer.basis
+    design, scaling, weights = objective.design, objective.scaling, objective.loss.response.weights
+    weights = np.ones(design.rows) if weights is None else weights
+    has_strata = not FAMILIES[own.problem.model].has_intercept
+    if basis is None or has_strata:
+        loss = Gaussian(penalised=False).loss(Response(np.zeros(design.rows), weights=weights))
+        plain = Linear(design, loss, scaling, objective.share)
+        basis = (await find_collinearity(plain, bench.group, compute)).basis
+    limits = sorted({rules.max_leverage for rules in bench.rules} - {1.0})
+    _, mean, scatter = (moment[:-1] for moment in unpack(answer.terms.moments))
+    varies = np.flatnonzero(scaling.multiplier[:-1])
+    units = scaling.multiplier[varies]
+    centres, squares = (mean - scaling.mean)[varies] * units, scatter[varies] * units**2
+
+    def own_sums() -> Vector:
+        above, heavy = np.zeros(len(limits)), np.zeros((2, len(varies)))
+        for rows, block in design.blocks(None):
+            turned, shares = block @ basis, weights[rows, None] / scaling.rows
+            leverages = shares * (np.einsum("ij,ij->i", turned, turned)[:, None] + has_strata)
+            above += (leverages > np.array(limits) + 1e-9).sum(axis=0)
+            away = np.square(block[:, : len(varies)] - centres) * weights[rows, None]
+            heavy += heavy_rows(away / np.where(squares > 0, squares, np.inf))
+        return np.concatenate([above, heavy.T.ravel()])
+
+    totals = await exact_sum(await compute(own_sums), bench.group)
+    measures.leverages = dict(zip(limits, totals.tolist(), strict=False))
+    names = own.extras.feature_names(answer.terms.schema)
+    pairs = totals[len(limits) :].reshape(-1, 2).tolist()
+    measures.heavy += [(names[at], n, x) for at, (n, x) in zip(varies, pairs, strict=True)]

@@ -20,7 +20,6 @@ from peerd.core.errors import InputError
 from peerd.core.log import get_logger
 from peerd.network.address import Address
 from peerd.node.ledger import Work
-from peerd.node.peer import Peer
 from peerd.node.progress import Status
 
 _TIMEOUT_S = 5.0
@@ -44,6 +43,11 @@ class _Families(Collector):
             for key, count in counts.items():
                 family.add_metric([key], count)
             yield family
+        if status.requests is not None:
+            gauge = GaugeMetricFamily("peerd_requests", "Open requests", labels=["state"])
+            for state in ("waiting", "queued", "running", "held"):
+                gauge.add_metric([state], status.requests.get(state, 0))
+            yield gauge
         for name, text, value in (
             ("peerd_epoch", "The current epoch", status.epoch),
             ("peerd_missing_peers", "Peers that are not heard from", len(status.missing)),
@@ -96,12 +100,14 @@ def _listen(address: Address, handler: type[BaseHTTPRequestHandler]) -> _Server:
 
 
 @contextlib.contextmanager
-def serving(address: Address, peer: Peer) -> Iterator[None]:
+def serving(
+    address: Address, me: int, observe: Callable[[], tuple[Status, Work]]
+) -> Iterator[None]:
     """Every answer is fetched from the event loop, so /health fails if that is stuck."""
     loop = asyncio.get_running_loop()
 
     async def look() -> tuple[Status, Work]:
-        return Status.of(peer), peer.ledger.work()
+        return observe()
 
     class Handler(BaseHTTPRequestHandler):
         timeout = _TIMEOUT_S
@@ -115,7 +121,7 @@ def serving(address: Address, peer: Peer) -> Iterator[None]:
             except (TimeoutError, RuntimeError, concurrent.futures.CancelledError):
                 return self.send_error(503)
             except Exception:
-                get_logger(peer=peer.me).warning("cannot answer on the HTTP port", exc_info=True)
+                get_logger(peer=me).warning("cannot answer on the HTTP port", exc_info=True)
                 return self.send_error(500)
             self.send_response(200)
             self.send_header("Content-Type", route[0])

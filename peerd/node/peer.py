@@ -26,7 +26,7 @@ from peerd.node.reporting import Reporter
 from peerd.node.result import Result
 from peerd.solver.minimise import Host
 from peerd.solver.run import Run
-from peerd.study.analyses import ANALYSES, ONE_OFF
+from peerd.study.analyses import ONE_OFF
 from peerd.study.request import Request
 
 
@@ -139,7 +139,7 @@ class Peer:
             log.info(f"epoch {group.epoch}: resuming from iteration {snapshot.iterations}")
 
     async def _work(self, request: Request, group: Group) -> None:
-        solution, _, findings = await ANALYSES[ONE_OFF](request, self._own.source, group)
+        solution, _, findings, _ = await ONE_OFF(request, self._own.source, group)
         self.ledger.follow(None)
         snapshot, ended = self.keeper.snapshot(), solution._asdict()
         assert snapshot is not None

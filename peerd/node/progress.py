@@ -20,6 +20,7 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     missing: list[str]  # peers that are not heard from
     awaiting: list[str]  # the live neighbour whose message is next
     stored: bool = False  # a finished checkpoint waits for the others to confirm it
+    requests: dict[str, int] | None = None  # at a standing site: the open ones, by their state
 
     @classmethod
     def of(cls, peer: Peer) -> "Status":

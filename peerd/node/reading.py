@@ -10,6 +10,7 @@ from peerd.node.config import Config
 from peerd.tables import FileOptions, Shard, read_shard, shard_from_arrays, shard_from_frame
 from peerd.tables.building import build_shard
 from peerd.tables.computing import Setting
+from peerd.tables.loaded import Loaded
 from peerd.tables.loading import collect
 from peerd.tables.notices import Notice
 from peerd.tables.opening import opener
@@ -33,6 +34,19 @@ def read_table(config: Config, peer: int, data: Any, *, is_site: bool) -> Shard:
         text = f"the file settings of {config.path} give way to those of {config.policy_path}"
         shard.notices.append(Notice(text, "settings"))
     return shard
+
+
+def load_table(config: Config, peer: int, data: Any) -> Loaded:
+    """All of the codebook's columns that a standing site has and allows."""
+    setting, options = (
+        Setting(config.study.parsed, rules=config.policy.map),
+        config.file_options(peer),
+    )
+    open = opener(data, options, setting.expected(config.recipe.columns), "y")
+    table = setting.table(
+        functools.cache(lambda: _database(config, peer)) if data is None else open
+    )
+    return Loaded(table, config.guards(peer).allows)
 
 
 def _database(config: Config, peer: int) -> Source:

@@ -2,7 +2,7 @@
 
 import stat
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -60,7 +60,9 @@ class Access(NamedTuple):
     proxy: Proxy | None
 
 
-def load_access(config: Config, me: int, site: Site) -> Access:
+def load_access(config: Config, me: int, site: Site, *, with_analysts: bool = False) -> Access:
+    if with_analysts:  # whose keys a one-off run does not admit
+        config = replace(config, peers=config.peers | config.analysts, analysts={})
     if site.bind and me not in config.addresses:
         raise InputError(f"--bind: peer {me} has no address in {config.path}, so it never listens")
     bind = bind_address(site.bind, config.addresses[me].port) if site.bind else None

@@ -19,6 +19,7 @@ from peerd.node.graph import build_graph
 from peerd.node.inputs import build_source
 from peerd.node.locks import holding
 from peerd.node.peer import Peer
+from peerd.node.progress import Status
 from peerd.node.site import Site, http_address, load_access
 from peerd.node.store import FolderStore, Store
 
@@ -76,5 +77,5 @@ def open_peer(config: Config, me: int, site: Site) -> Iterator[Peer]:
         if http is not None:
             from peerd.node.metrics import serving
 
-            stack.enter_context(serving(http, peer))
+            stack.enter_context(serving(http, me, lambda: (Status.of(peer), peer.ledger.work())))
         yield peer

@@ -1,7 +1,8 @@
 """The tables and keys of peers.toml."""
 
+import functools
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated
 
@@ -36,6 +37,7 @@ class PeerConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_field
     address: str | None = None
     public_key: str | None = None
     relay: bool = False
+    analyst: bool = False
     data: str | None = None
     file: FileOptions = FileOptions()
 
@@ -60,6 +62,7 @@ class Config:
     policy: Policy  # [privacy], with any policy of the site's own
     policy_path: Path | None = None
     recipe: Recipe = PLAIN
+    analysts: dict[int, PeerConfig] = field(default_factory=dict)  # who are none of the `peers`
 
     @property
     def folder(self) -> Path:
@@ -72,7 +75,15 @@ class Config:
 
     @property
     def names(self) -> dict[int, str]:
-        return {peer.id: peer.name for peer in self.peers.values() if peer.name is not None}
+        return {at: peer.name for at, peer in (self.peers | self.analysts).items() if peer.name}
+
+    def called(self, peer: int) -> str:
+        return self.names.get(peer) or f"peer {peer}"
+
+    @functools.cached_property
+    def study(self) -> Recipe:
+        """The codebook and the sites, without a one-off run's own settings."""
+        return Recipe(columns=self.recipe.columns, sites=self.recipe.sites)
 
     @property
     def database(self) -> Database | None:
@@ -101,6 +112,10 @@ class Config:
         return Guards(peer_id, self.policy, bool(self.policy_path) or self.policy.is_restrictive)
 
     def peer(self, peer_id: int) -> PeerConfig:
+        if peer_id in self.analysts:
+            raise InputError(
+                f"peer {peer_id} is an analyst, who uses `peerd ask` or `peerd.connect`"
+            )
         if peer_id not in self.peers:
             ids = ", ".join(map(str, self.peers))
             raise InputError(f"{self.path} has no peer with id {peer_id}; its ids are {ids}")

@@ -1,20 +1,20 @@
 """Reading peers.toml and a site's policy, with errors that name the key."""
 
 import contextlib
-import difflib
 import re
 import tomllib
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import msgspec
-from msgspec import inspect
 
 from peerd.core.errors import InputError
-from peerd.core.text import decode_text, suggestion
+from peerd.core.log import get_logger
+from peerd.core.settings import convert
+from peerd.core.text import decode_text
 from peerd.models.families import FAMILIES
 from peerd.models.problem import check_fit, declared_by, spelt_out
 from peerd.network.address import Address
@@ -25,24 +25,30 @@ from peerd.tables.codebook.site_map import Rule, check_map
 from peerd.tables.readers.labels import column_key, tidy
 from peerd.tables.recipe import Recipe
 
-T = TypeVar("T")
+
+def load_config(path: Path, policy: Path | None = None, *, fits: bool = True) -> Config:
+    """`policy` is the file of this site's own. Only a run that `fits` needs a [problem]."""
+    config = parse_config(read_toml(path), path, fits=fits)
+    return config if policy is None else with_policy(config, load_policy(policy), policy)
 
 
-def load_config(path: Path, policy: Path | None = None) -> Config:
-    """`policy` is the file of this site's own."""
-    config = parse_config(_read_toml(path), path)
-    if policy is None:
-        return config
-    config = replace(config, policy=load_policy(policy).joined(config.policy), policy_path=policy)
-    with _naming(policy):
+def with_policy(config: Config, policy: Policy, path: Path) -> Config:
+    config = replace(config, policy=policy.joined(config.policy), policy_path=path)
+    with _naming(path):
         config.wants_masks()
-        check_map(config.policy.map, config.recipe.columns)
+        check_map(policy.map, config.recipe.columns)
+        known = [word for at in config.analysts for word in (str(at), config.called(at))]
+        for name in map(str, policy.release.analysts or ()):
+            if config.analysts and column_key(name) not in map(column_key, known):
+                get_logger().warning(
+                    f"{path}: release.analysts has {name!r}, which peers.toml lacks"
+                )
     return config
 
 
 def load_codebook(path: Path) -> dict[str, Any]:
     """The [columns] of a file, as it has them."""
-    tables = _read_toml(path)
+    tables = read_toml(path)
     with _naming(path):
         if not tables.get("columns"):
             raise InputError("there is no [columns] table. `peerd codebook FILE` drafts one")
@@ -51,7 +57,7 @@ def load_codebook(path: Path) -> dict[str, Any]:
     return columns
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, Any]:
     try:
         text = decode_text(path.read_bytes(), str(path))
     except OSError as error:
@@ -63,8 +69,11 @@ def _read_toml(path: Path) -> dict[str, Any]:
 
 
 def load_policy(path: Path) -> Policy:
+    return parse_policy(read_toml(path), path)
+
+
+def parse_policy(tables: dict[str, Any], path: Path) -> Policy:
     """The keys may stand under [privacy], so that the table can be copied from peers.toml."""
-    tables = _read_toml(path)
     with _naming(path):
         if isinstance(inner := tables.get("privacy"), dict):
             del tables["privacy"]
@@ -74,7 +83,7 @@ def load_policy(path: Path) -> Policy:
         if not tables:  # as a failed copy leaves it; the site would believe itself guarded
             raise InputError("the policy has no settings; add some, or leave out --policy")
         _check_each(tables, "map", Rule)
-        return _convert(tables, Policy)
+        return convert(tables, Policy)
 
 
 @contextlib.contextmanager
@@ -85,13 +94,6 @@ def _naming(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: {error}") from error
 
 
-def _convert(tables: Any, kind: type[T], place: str = "") -> T:
-    try:
-        return msgspec.convert(tables, kind)
-    except msgspec.ValidationError as error:
-        raise InputError(_explain(str(error), kind, place)) from error
-
-
 def _check_each(tables: dict[str, Any], key: str, kind: type) -> None:
     """Tables by a column's name, which msgspec's own message would leave out."""
     for name, table in tables[key].items() if isinstance(tables.get(key), dict) else ():
@@ -100,16 +102,21 @@ def _check_each(tables: dict[str, Any], key: str, kind: type) -> None:
         )
         if inner := [own for own in inner if own != "values"]:
             raise InputError(f'put a name with a dot in quotes, as [{key}."{name}.{inner[0]}"]')
-        _convert(table, kind, f"{key}.{name}")
+        convert(table, kind, f"{key}.{name}")
 
 
-def parse_config(tables: dict[str, Any], path: Path) -> Config:
+def parse_config(tables: dict[str, Any], path: Path, *, fits: bool = True) -> Config:
     """Validate the tables of a peers.toml at `path`."""
     with _naming(path):
         _check_each(tables, "columns", Entry)
-        document = _convert(tables, Document)
+        tables = tables if fits else {"problem": {}, **tables}
+        document = convert(tables, Document)
         problem = spelt_out(document.problem, names_model="model" in tables["problem"])
         document = msgspec.structs.replace(document, problem=problem)
+        _check_names(document)
+        analysts = {peer.id: peer for peer in document.peer if peer.analyst}
+        others = tuple(peer for peer in document.peer if not peer.analyst)
+        document = msgspec.structs.replace(document, peer=others)
         _check_peers(document)
         recipe = _recipe(document)
         _check_settings(document, recipe)
@@ -119,6 +126,7 @@ def parse_config(tables: dict[str, Any], path: Path) -> Config:
     config = Config(
         path, problem, document.solver, document.network, peers, addresses, policy, None, recipe
     )
+    config.analysts.update(sorted(analysts.items()))
     with _naming(path):
         config.wants_masks()
     return config
@@ -134,54 +142,24 @@ def _hint(text: str, error: str) -> str:
     return "; the line has a no-break space" if "\u00a0" in "".join(line) else ""
 
 
-def _keys(kind: inspect.Type, prefix: str = "") -> Iterator[tuple[str, inspect.Type]]:
-    """Every key's full name and type."""
-    if isinstance(kind, inspect.VarTupleType):
-        yield from _keys(kind.item_type, prefix)
-    elif isinstance(kind, inspect.UnionType):
-        for option in kind.types:
-            yield from _keys(option, prefix)
-    elif isinstance(kind, inspect.StructType):
-        for field in kind.fields:
-            yield prefix + field.encode_name, field.type
-            yield from _keys(field.type, f"{prefix}{field.encode_name}.")
-
-
-def _explain(message: str, kind: type, place: str) -> str:
-    """Put one of msgspec's messages in the words of a TOML file. `place` is that of `kind`."""
-    message, _, at = message.partition(" - at `$.")
-    at = at.rstrip("`")
-    name = re.sub(r"\[\d+\]", "", at)
-    where = re.sub(r"^peer\[(\d+)\]", lambda m: f"[[peer]] number {int(m[1]) + 1}", at)
-    where = ".".join(filter(None, [place, where.replace("[...]", "")]))
-    keys = dict(_keys(inspect.type_info(kind)))
-    if unknown := re.match(r"Object contains unknown field `(.*)`", message, re.DOTALL):
-        split = [key.rpartition(".")[::2] for key in keys]
-        homes = {key: table for table, key in reversed(split) if table}
-        here = [key for table, key in split if table == name]
-        advice = suggestion(unknown[1], here)
-        near = difflib.get_close_matches(unknown[1], [*here, *homes], 1, cutoff=0.8)
-        if near and near[0] not in here:
-            guess = "" if near[0] == unknown[1] else f"did you mean {near[0]!r}? "
-            advice = f"{guess}it belongs under [{homes[near[0]]}]"
-        return f"unknown key {unknown[1]!r} in {where or 'the top level'}; {advice}"
-    if missing := re.match(r"Object missing required field `(.*)`", message):
-        return f"{where or 'the file'} needs {missing[1]!r}"
-    if value := re.match(r"Invalid enum value '?(.*?)'?$", message, re.DOTALL):
-        options = getattr(keys[name], "types", [keys[name]])
-        choices = [str(v) for option in options for v in getattr(option, "values", ())]
-        return f"{where}: {value[1]!r} is not valid; {suggestion(value[1], choices)}"
-    message = message.replace(" | null", "").replace("`object`", "`table`")
-    return f"{where}: {message[0].lower()}{message[1:]}"
+def _check_names(document: Document) -> None:
+    ((most_used, count),) = Counter(peer.id for peer in document.peer).most_common(1)
+    if count > 1:
+        raise InputError(f"the id {most_used} is repeated; each peer needs its own")
+    names = Counter(column_key(peer.name or str(peer.id)) for peer in document.peer)
+    if "" in names or names.most_common(1)[0][1] > 1:
+        name = "" if "" in names else names.most_common(1)[0][0]
+        raise InputError(f"the name {name!r} is empty or repeated; each peer needs its own")
+    for peer in (peer for peer in document.peer if peer.analyst):
+        if key := next((key for key in ("address", "data", "relay") if getattr(peer, key)), None):
+            raise InputError(
+                f"peer {peer.id} is an analyst, which only dials out; remove its `{key}`"
+            )
 
 
 def _recipe(document: Document) -> Recipe:
     problem, peers = document.problem, sorted(document.peer, key=lambda peer: peer.id)
-    names = {peer.id: tidy(peer.name or str(peer.id)) for peer in peers}
-    ((name, count),) = Counter(map(column_key, names.values())).most_common(1)
-    if count > 1 or "" in names.values():
-        raise InputError(f"the name {name!r} is empty or repeated; each peer needs its own")
-    sites = {peer.id: names[peer.id] for peer in peers if not peer.relay}
+    sites = {peer.id: tidy(peer.name or str(peer.id)) for peer in peers if not peer.relay}
     return Recipe(problem.formula, problem.derive, tuple(problem.where), document.columns, sites)
 
 
@@ -198,9 +176,6 @@ def _check_settings(document: Document, recipe: Recipe) -> None:
 
 
 def _check_peers(document: Document) -> None:
-    ((most_used, count),) = Counter(peer.id for peer in document.peer).most_common(1)
-    if count > 1:
-        raise InputError(f"the id {most_used} is repeated; each peer needs its own")
     relays = [peer for peer in document.peer if peer.relay]
     if len(relays) == len(document.peer):
         raise InputError("every peer is a relay, so there is no data; add a [[peer]] that has some")

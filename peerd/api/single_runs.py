@@ -1,4 +1,4 @@
-"""The Python API. docs/python.md is its manual."""
+"""One fit from Python: as one peer, or as a whole swarm."""
 
 import asyncio
 import concurrent.futures

@@ -45,15 +45,20 @@ def add_peer_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--data", type=Path, metavar="FILE", help="this peer's data, instead of the configured file"
     )
-    add("--key", type=Path, metavar="FILE", help="the secret key (default: keys/peer-ID.key)")
+    add_access_arguments(parser)
     add("--bind", metavar="HOST", help="listen on HOST or HOST:PORT, not on the peer's address")
+    add("--policy", type=Path, metavar="FILE", help="this site's own guards, beside [privacy]")
+
+
+def add_access_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--key", type=Path, metavar="FILE", help="the secret key (default: keys/peer-ID.key)")
     add(
         "--proxy",
         metavar="URL",
         help="dial through socks5://[USER@]HOST:PORT or http://[USER@]HOST:PORT",
     )
     add("--proxy-password-file", type=Path, metavar="FILE", help=f"default: ${PASSWORD_VARIABLE}")
-    add("--policy", type=Path, metavar="FILE", help="this site's own guards, beside [privacy]")
 
 
 def add_output_arguments(parser: argparse.ArgumentParser) -> None:

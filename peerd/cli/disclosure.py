@@ -1,16 +1,22 @@
 """What a site would send, in words for someone who has to approve it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import msgspec
 
+from peerd.core.text import printable
 from peerd.models.families import FAMILIES
 from peerd.network.collectives.masks import partners
 from peerd.node.config import Config
 from peerd.study.source import Source
 from peerd.tables import Description
 from peerd.tables.readers.labels import column_key
+
+
+def say(lines: Iterable[str]) -> None:
+    for line in lines:
+        print(printable(line), flush=True)
 
 
 def code_to_run(config: Config, me: int) -> list[str]:
@@ -54,7 +60,7 @@ def disclosure(
         return [*lines, relay]
     how = "encrypted" if config.peer(me).public_key else "NOT encrypted"
     whom = "its neighbours" if neighbours is None else names(neighbours)
-    lines += _reading(config, me, data, source.description)
+    lines += reading(config, me, data, source.description)
     lines.append(f"What this site would send to {whom}, {how}. They pass it on to the others.")
     if any(notice.kind == "privacy" for notice in source.notices):
         lines.append(
@@ -104,7 +110,7 @@ def _rows_checked(config: Config) -> str:
     return "Only sums are sent, and the checks found none that rests on one or two rows."
 
 
-def _reading(config: Config, me: int, data: Path | None, table: Description | None) -> list[str]:
+def reading(config: Config, me: int, data: Path | None, table: Description | None) -> list[str]:
     """Whoever chooses the file and its settings chooses the rows."""
     policy = config.policy
     query = config.database and f"{config.database.shown()} by the query {config.database.query!r}"

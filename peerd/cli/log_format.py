@@ -25,7 +25,7 @@ class _Handler(logging.Handler):
             pass  # an objective may have closed or replaced it
 
 
-def configure(as_json: bool) -> None:
+def configure(as_json: bool, level: str = "info") -> None:
     import structlog
 
     handler = _Handler()
@@ -47,4 +47,4 @@ def configure(as_json: bool) -> None:
     )
     logger = logging.getLogger("peerd")
     logger.handlers, logger.propagate = [handler], False
-    logger.setLevel(logging.INFO)
+    logger.setLevel(level.upper())

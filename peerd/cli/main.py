@@ -19,6 +19,12 @@ from peerd.core.text import printable
 
 COMMANDS = {
     "swarm": "run several peers on this machine: the demo, a peers.toml, or one file split up",
+    "serve": "stay up as a site or a relay, for analysts to ask",
+    "ask": "send a plan of analyses to standing sites, and write their answers",
+    "requests": "list what waits for a decision at this site",
+    "approve": "let a request run, or its answer leave",
+    "deny": "refuse a request",
+    "audit": "print this site's record of requests and releases",
     "init": "write a peers.toml and the keys for several machines",
     "keygen": "make one site's key, and print its public half",
     "codebook": "print a draft of [columns] from a data file, for the site's own eyes",
@@ -30,7 +36,7 @@ COMMANDS = {
 }
 # These are run for what they do, so a failure to print is none of theirs. The others are run for
 # their output.
-_FITTING, _NARRATING = (None, "swarm"), ("init", "check", "report")
+_FITTING, _NARRATING = (None, "swarm", "serve"), ("init", "check", "report", "ask")
 _LAST_WORDS_S = 2.0  # how long a fit that has ended waits for someone to read its log
 
 

@@ -10,7 +10,7 @@ def exit_on_stop_signal() -> None:
     _install(lambda number, _: os._exit(128 + number))
 
 
-def on_stop_signal(stop: Callable[[int], None]) -> None:
+def on_stop_signal(stop: Callable[[int], None], hang_up: Callable[[], None] | None = None) -> None:
     """Call `stop` on the running loop. Once that has closed, the command is ending anyway.
 
     The loop's own handlers would print a traceback for a signal that comes while it closes.
@@ -24,6 +24,10 @@ def on_stop_signal(stop: Callable[[int], None]) -> None:
             loop.call_soon_threadsafe(stop, number)
 
     _install(handle)
+    if hang_up is not None:  # in place of stopping, and also under nohup
+        signal.signal(
+            signal.SIGHUP, lambda *_: loop.is_closed() or loop.call_soon_threadsafe(hang_up)
+        )
 
 
 def _install(handle: Callable[[int, object], None]) -> None:

@@ -31,7 +31,7 @@ def main(args: argparse.Namespace) -> int:
         print(msgspec.json.encode(status).decode())
         return 0
     sent = ", ".join(f"{human_bytes(count)} {name}" for name, count in status.bytes_sent.items())
-    for name, value in {
+    lines = {
         "peer": status.peer,
         "phase": status.phase,
         "epoch": status.epoch,
@@ -41,6 +41,12 @@ def main(args: argparse.Namespace) -> int:
         "syncs": status.syncs,
         "bytes sent": sent,
         "waiting for": ", ".join(status.missing or status.awaiting) or "nobody",
-    }.items():
+    }
+    if status.requests is not None:
+        for name in ("round", "loss", "gradient norm", "syncs"):
+            del lines[name]
+        for name, counts in (("requests", status.requests), ("dropped", status.dropped_frames)):
+            lines[name] = ", ".join(f"{count} {what}" for what, count in counts.items()) or "none"
+    for name, value in lines.items():
         print(printable(f"{name:14}{value}"))
     return 0

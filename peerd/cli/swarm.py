@@ -39,6 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--policy", metavar="FILE", help="each site's own, such as 'site-{id}.toml'"
     )
+    parser.add_argument("--plan", type=Path, metavar="FILE", help="serve --peers, and ask this")
     add_output_arguments(parser)
     flags.add_problem_arguments(parser)
     flags.add_solver_arguments(parser)
@@ -48,6 +49,10 @@ def main(args: argparse.Namespace) -> int:
     log_format.configure(as_json=False)
     allow_many_files()
     problem, solver = _problem(args), _solver(args)
+    if args.plan:
+        from peerd.cli.ask import ask_locally
+
+        return ask_locally(args)
     extra = ["--fresh"] * args.fresh + [f"--data={args.data}"] * bool(args.data)
     with contextlib.ExitStack() as stack:
         if args.peers:
@@ -85,8 +90,8 @@ def _problem(args: argparse.Namespace) -> dict[str, Any]:
         raise InputError(f"{_flag(problem.get('file', problem))} goes with --data")
     if args.codebook and not args.data:
         raise InputError("--codebook goes with --data")
-    if args.policy and not args.peers:
-        raise InputError("--policy goes with --peers")
+    if (args.policy or args.plan) and not args.peers:
+        raise InputError(f"--{'plan' if args.plan else 'policy'} goes with --peers")
     if args.n is not None and (args.peers or not 1 <= args.n <= MAX_PEERS):
         raise InputError(f"-n must be from 1 to {MAX_PEERS}, and does not go with --peers")
     if not args.data:

@@ -20,6 +20,11 @@ _NETWORK = """\
 # topology = "mesh"       # mesh | ring | line | star, or: edges = [[1, 2], [2, 3]]
 # timeout = 300           # seconds to wait for a silent peer
 """
+_CODEBOOK_HINT = """
+# [columns.age]           # the codebook: one such table for each of the study's columns
+# label = "Age"
+# range = [18, 110]
+"""
 _PRIVACY_HINTS = {
     "masked": '# masked = "auto"         # on with keys and three or more sites; true demands it',
     "min_rows": "# min_rows = 10           # a site with fewer rows refuses to take part",
@@ -38,11 +43,16 @@ def peers_toml(
 ) -> str:
     text = "# The same file on every machine. Paths are relative to it; {id} is the peer's id.\n\n"
     model = {} if "formula" in problem else {"model": "logistic"}  # a formula may imply another
-    text += toml_table("[problem]", {**model, **problem})
-    text += "# standardize = true\n" * ("standardize" not in problem)
+    is_standing = any(peer.get("analyst") for peer in peers) and not {"target", "formula"} & {
+        *problem
+    }
+    text += toml_table("[problem]", problem if is_standing else {**model, **problem})
+    text += "# standardize = true\n" * ("standardize" not in problem and not is_standing)
+    text += _CODEBOOK_HINT * (is_standing and codebook is None)
     for name, entry in load_codebook(codebook).items() if codebook else ():
         text += toml_table(f"\n[columns.{_key(name)}]", entry)
-    text += _with_hints("\n[solver]", solver or {}, _SOLVER_HINTS)
+    if solver or not is_standing:
+        text += _with_hints("\n[solver]", solver or {}, _SOLVER_HINTS)
     text += "\n" + _NETWORK
     text += _with_hints("\n[privacy]", privacy or {}, _PRIVACY_HINTS)
     text += (

@@ -18,7 +18,7 @@ from peerd.report.records import RunRecord
 _MOST_COLUMNS, _MOST_CLASSES = 20, 12
 
 
-def render(run: RunRecord) -> str:
+def template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("peerd.report", "."),
         autoescape=True,
@@ -27,6 +27,10 @@ def render(run: RunRecord) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"bytes": human_bytes, "image": _image, "number": _number}
+    return environment.get_template(name)
+
+
+def render(run: RunRecord) -> str:
     notices: dict[str, list[int]] = {}
     for outcome in run.outcomes:
         remarks = outcome.pooled.warnings if outcome.pooled else ()
@@ -34,7 +38,7 @@ def render(run: RunRecord) -> str:
         for text in (text for text in outcome.warnings if text not in in_full):
             notices.setdefault(text, []).append(outcome.peer)
     summary = run.model.summary() if run.model and run.model.coef is not None else None
-    return environment.get_template("page.html").render(
+    return template("page.html").render(
         run=run,
         outcome=run.outcome,
         warnings=notices,

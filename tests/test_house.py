@@ -30,7 +30,7 @@ def test_no_module_imports_itself_by_way_of_others_even_for_its_types():
                 inner = (f"{node.module}.{alias.name}" for alias in node.names)
                 uses[name] |= {full if full in modules else node.module for full in inner}
     order = list(TopologicalSorter(uses).static_order())
-    assert order.index("peerd.core.errors") < order.index("peerd.api")
+    assert order.index("peerd.core.errors") < order.index("peerd.api.single_runs")
 
 
 def test_the_engines_example_runs_on_the_network_and_the_solver_alone():

@@ -11,7 +11,7 @@ import msgspec
 import numpy as np
 
 from peerd.core.errors import InputError, NumericalError, PublicError
-from peerd.core.settings import convert
+from peerd.core.validation import convert
 from peerd.models.families import FAMILIES
 from peerd.models.model import Model, write_model
 from peerd.models.problem import ProblemConfig, check_fit, declared_by, spelt_out

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from peerd.core.errors import InputError
-from peerd.core.settings import convert
 from peerd.core.text import suggestion
+from peerd.core.validation import convert
 from peerd.study.analyses import question_of
 from peerd.study.question import Question
 from peerd.tables.readers.labels import column_key, fold, quote

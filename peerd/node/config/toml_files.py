@@ -13,8 +13,8 @@ import msgspec
 
 from peerd.core.errors import InputError
 from peerd.core.log import get_logger
-from peerd.core.settings import convert
 from peerd.core.text import decode_text
+from peerd.core.validation import convert
 from peerd.models.families import FAMILIES
 from peerd.models.problem import check_fit, declared_by, spelt_out
 from peerd.network.address import Address

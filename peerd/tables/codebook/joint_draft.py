@@ -22,12 +22,14 @@ def _joined(each: Sequence[Keys]) -> Keys:
     """A table in which the column is empty says nothing of it."""
     joined: Keys = next(({"label": keys["label"]} for keys in each if "label" in keys), {})
     ranges = [keys["range"] for keys in each if "range" in keys]
-    if kind := next((k for k in ("date", "identifier") if any(k in keys for keys in each)), None):
-        if kind == "date" or not any("levels" in keys for keys in each):
+    lists = [keys["levels"] for keys in each if "levels" in keys]
+    for kind in ("date", "identifier")[: 1 if lists else 2]:
+        if any(kind in keys for keys in each):
             return joined | {kind: True}
-    if lists := [keys["levels"] for keys in each if "levels" in keys]:
+    if lists:
         levels = list({fold(canonical(x)): x for own in lists for x in own}.values())
-        is_sorted = all(own == sorted(own) for own in lists) and len({*map(type, levels)} - {int}) < 2
+        is_alike = len({isinstance(level, str) for level in levels}) == 1
+        is_sorted = is_alike and all(own == sorted(own) for own in lists)
         return joined | {"levels": sorted(levels) if is_sorted else levels}
     # Other ranges would only be guesses, which no one here has looked at.
     return joined | ({"range": [0, 1]} if ranges and all(r == [0, 1] for r in ranges) else {})

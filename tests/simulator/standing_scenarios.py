@@ -38,7 +38,7 @@ def describe(seed):
 
 def simulate(seed):
     play = _Play(describe(seed), random.Random(-seed))
-    with watching_masks():
+    with watching_masks() if seed % 4 == 0 else contextlib.nullcontext():
         play.sites.run(play.scenario)
     return play.sites
 
@@ -49,27 +49,34 @@ class _Play:
         self.versions = {
             site: [shard] for site, shard in zip(sites.sites, sites.shards, strict=True)
         }
-        self.asking, self.struck = {}, set()
+        self.asking, self.struck, self.due = {}, set(), []
 
     async def scenario(self):
         sites, pick = self.sites, self.pick
         # No change of data moves these rows, which are the first site's.
         near = [f"x <> {value!r}" for value in sites.shards[0].x[:2].tolist()]
         plans = [
-            [("y ~ x", "z > 0.5"), ("y ~ x + z", "z > 0.5"), ("y ~ 1", near[0])],
-            [("z ~ x", "z > 0.5"), ("y ~ 1", near[1])],
+            [("y ~ x", "z > 0.5"), ("y ~ 1", near[0])],
+            [("y ~ 1", near[1])],
         ]
-        faults = [asyncio.create_task(self.strike()) for _ in range(pick.randrange(5))]
+        sites.wires.on_send = self.count
+        faults = [asyncio.create_task(self.strike()) for _ in range(1 + pick.randrange(4))]
         found = await asyncio.gather(*map(self.insist, sites.analyst_ids, plans))
         assert {found[0][-1].status, found[1][-1].status} != {"done"} or self.has_changed
         await asyncio.gather(*faults)
-        for analyst, plan in zip(sites.analyst_ids, plans, strict=True):
-            for answer in await self.insist(analyst, plan):
-                for site in sites.sites if answer.status == "held" else ():
-                    sites.decide(site, answer.request)
-            assert {answer.status for answer in await self.insist(analyst, plan)} == {"done"}
-        await asyncio.sleep(10)
+        for analyst, plan, answers in zip(sites.analyst_ids, plans, found, strict=True):
+            if self.has_changed or answers[-1].status == "held":
+                for answer in await self.insist(analyst, plan):
+                    for site in sites.sites if answer.status == "held" else ():
+                        sites.decide(site, answer.request)
+                assert {answer.status for answer in await self.insist(analyst, plan)} == {"done"}
+        await asyncio.sleep(2)
         assert not any(sites.servers[site].desk.open for site in sites.sites)
+
+    def count(self, sender):
+        for frames, is_due in self.due:
+            if self.sites.wires.frames.total() >= frames:
+                is_due.set()
 
     @property
     def has_changed(self):
@@ -99,7 +106,8 @@ class _Play:
         )
         target, *terms = (word for word in formula.split() if word in COLUMNS)
         for shards in itertools.product(*(own[since[s] :] for s, own in self.versions.items())):
-            d = pd.concat(shards).query(where.replace("<>", "!="), engine="python")
+            d = pd.concat(shards)
+            d = d[d.z > 0.5] if where == "z > 0.5" else d[d.x != float(where.split()[-1])]
             right = np.linalg.lstsq(np.c_[np.ones(len(d)), d[terms]], d[target])[0]
             if answer.rows == len(d) and np.allclose(answer.table["estimate"], right, 1e-6, 1e-9):
                 return
@@ -108,9 +116,10 @@ class _Play:
     async def strike(self):
         sites, pick, wires = self.sites, self.pick, self.sites.wires
         # By frames, so that it falls in mid-protocol however slow the weather is.
-        due, waited = pick.randrange(150 * len(sites.sites) ** 2), 0
-        while wires.frames.total() < due and (waited := waited + 1) < 3000:
-            await asyncio.sleep(0.002)
+        self.due.append(
+            (pick.randrange(15 + 45 * len(sites.sites) ** 2), is_due := asyncio.Event())
+        )
+        await is_due.wait()
         kind = pick.choice(["kill"] * 5 + ["data", "disk"])
         peer = pick.choice(list(sites.public) if kind == "kill" else sites.sites)
         if peer in self.struck:

@@ -5,6 +5,7 @@ operand: so no user's word can be one of its keywords, its work is linear howeve
 brackets go, and each step knows its place in the text.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -88,6 +89,7 @@ def of_column(key: str, name: str) -> Expression:
     return Expression(Written(key, name), (Step("column", 0, 0, name),))
 
 
+@functools.lru_cache(maxsize=64)  # a request is checked more than once
 def parse(key: str, text: str) -> Expression:
     written = Written(key, text)
     return parse_tokens(written, written.tokens())

@@ -5,6 +5,7 @@ then become one, unless they are twins: spellings that some file holds side by s
 """
 
 import contextlib
+import functools
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -58,6 +59,7 @@ def unquoted(name: str) -> str:
     return name[1:-1].strip() if len(name) > 2 and name[0] == name[-1] == "'" else name
 
 
+@functools.lru_cache(maxsize=512)
 def column_key(name: str) -> str:
     """What two names have in common if they mean the same column."""
     # NumPy's savetxt writes "# " before the header.

@@ -16,9 +16,9 @@ from peerd.models.problem import ProblemConfig
 from peerd.solver.settings import SolverConfig
 from peerd.study.quantiles import exact_sum
 from peerd.study.question import Bench
-from peerd.study.release.measures import Measures, heavy_rows
+from peerd.study.release.measures import LARGEST, Measures, heavy_rows
 from peerd.study.release.rules import Objection
-from peerd.study.release.subject import Amount, Subject
+from peerd.study.release.subject import Amount, Grouping, Subject
 from peerd.study.request import Answer
 from peerd.study.selecting import Selection, cells
 from peerd.study.table_source import TableSource
@@ -57,6 +57,8 @@ def fit_subject(
     # Such an answer gives each group's sum of the target, so two of them can be subtracted.
     is_plain = family.uses_t or problem.is_penalised or not 0 < solver.tolerance <= 1e-4
     shows_sums = is_plain or (family.has_intercept and len(factors) == len(names))
+    if shows_sums and not family.classifies:  # as `y * (age > 60)` gives that of a filter's rows
+        subject.groupings = [step._replace(reach="study") for step in subject.groupings]
     crossed = [[factors[name] for name in term if name in factors] for term in terms]
     joint = [cells(parts, "none") for parts in crossed if len(parts) > 1]
     for grouping in filter(None, [*factors.values(), *joint]):
@@ -64,6 +66,9 @@ def fit_subject(
     for name, grouping in factors.items():  # whose gaps may have been filled
         if problem.missing == "mean" and column_key(name) in levels:
             subject.tallies.append((name, np.count_nonzero(used & (grouping.codes < 0))))
+    for name in names if problem.missing == "mean" else ():  # a mean of all but the emptied rows
+        is_emptied = selection.emptied(name, used)
+        subject.groupings.append(Grouping(name, is_emptied.astype(np.int8), 2, "study"))
     response = _add_response(subject, selection, shard, problem, levels.get(CLASSES))
     for variable in formula.features if formula else ():
         if isinstance(variable.knots, int):
@@ -120,7 +125,7 @@ def _add_response(
 async def measure_design(
     measures: Measures, source: TableSource, answer: Answer, bench: Bench
 ) -> None:
-    """Add each row's leverage in the pooled design, and its share of each column."""
+    """Add each row's leverage in the pooled design, and its share of each column and residual."""
     assert answer.terms is not None and answer.terms.moments is not None
     own, compute = source.regression(answer.terms), bench.host.compute
     objective, basis = own.objective, answer.basis
@@ -152,3 +157,17 @@ async def measure_design(
     names = own.extras.feature_names(answer.terms.schema)
     pairs = totals[len(limits) :].reshape(-1, 2).tolist()
     measures.heavy += [(names[at], n, x) for at, (n, x) in zip(varies, pairs, strict=True)]
+    rows, share = await _heavy_residuals(objective, answer.solution.progress.x, bench)
+    measures.heavy.append((f"residuals({own.problem.target})", rows, share))
+
+
+async def _heavy_residuals(objective: Linear, x: Vector, bench: Bench) -> list[float]:
+    """A weight, an offset and a link can together make a spike that none of them is alone."""
+
+    def own_squares() -> Vector:
+        _, slopes = objective.loss.value(objective.design.scores(x))
+        return np.asarray(np.square(np.fmin(np.abs(slopes), LARGEST)).sum(axis=0))
+
+    squares = await bench.host.compute(own_squares)
+    (whole,) = await exact_sum(np.array([squares.sum()]), bench.group)
+    return list(map(float, await exact_sum(heavy_rows(squares / (whole or 1)), bench.group)))

@@ -36,7 +36,7 @@ class Selection:
         computed, work = self.computed, self.parsed.work(self.variables)
         required, filtered = _required(self.parsed)
         # A gap in a column that a filter looks at is the analyst's to pick out.
-        is_files = self._gaps(work.inputs.keys() - filtered)
+        is_files = self._gaps(work.inputs.keys() - filtered, used)
         chosen = used | (computed.selected & is_files)
         if required:
             passes = np.logical_and.reduce(
@@ -45,7 +45,7 @@ class Selection:
                     *(x == 1 for at, x in enumerate(computed.filters) if at not in required),
                 ]
             )
-            chosen |= passes & self._gaps(set(required.values()) - filtered)
+            chosen |= passes & self._gaps(set(required.values()) - filtered, used)
         others = np.logical_or.reduce(
             [
                 np.zeros_like(used),
@@ -82,6 +82,12 @@ class Selection:
         is_made = own is None or own in self.computed.derived
         return Grouping(name, codes, len(labels), "selection" if is_made else "none")
 
+    def emptied(self, name: str, used: Flags) -> Flags:
+        """The used rows in which its expression, and not the file, leaves this variable a gap."""
+        is_gap = is_missing(self.computed.rows.values[name])
+        inputs = self.parsed.work({name: self.variables[name]}).inputs
+        return used & is_gap & ~self._gaps(inputs, used & ~is_gap)
+
     def quantile(self, subject: Subject, name: str, share: float) -> None:
         """Note that a quantile of this variable is released, this far from an end."""
         work, start = self.parsed.work({name: self.variables[name]}), len(subject.amounts)
@@ -95,11 +101,14 @@ class Selection:
     def _names(self, work: Work) -> list[str]:
         return list(dict.fromkeys([*work.derived, *work.variables]))
 
-    def _gaps(self, keys: Iterable[str]) -> Flags:
-        columns = [self.table.values[key] for key in keys if key in self.table.values]
-        return functools.reduce(
-            np.logical_or, map(is_missing, columns), np.zeros(self.table.size, bool)
-        )
+    def _gaps(self, keys: Iterable[str], kept: Flags) -> Flags:
+        """The rows that the file's gaps keep out of `kept`.
+
+        If a row is kept despite its gap, that column explains no loss: the analyst picked the rows.
+        """
+        gaps = (is_missing(self.table.values[key]) for key in keys if key in self.table.values)
+        fatal = (rows for rows in gaps if not (rows & kept).any())
+        return functools.reduce(np.logical_or, fatal, np.zeros(self.table.size, bool))
 
 
 def cells(parts: Sequence[Grouping], reach: Reach) -> Grouping | None:

@@ -19,7 +19,7 @@ from peerd.study.release.subject import Flags, Grouping, Subject
 _MOST_LEVELS, _MOST_SETS = 64, 256  # that are kept for nearness; beyond, groups are only counted
 _HEAVY, _DOMINANT, _NEARLY_ALL = 0.1, 0.9, 0.99  # shares of a column's squares about its mean
 _FAINT = 1e-4  # of the squares of what it is added to: a sum that keeps both in its digits
-_LARGEST = 1e50  # whose square a masked sum holds
+LARGEST = 1e50  # whose square a masked sum holds
 _PRINT = BUCKETS + 2  # the numbers that describe a set
 
 
@@ -115,7 +115,7 @@ async def measure(subject: Subject, keys: RowKeys, group: Group, compute: Comput
 
 
 def _bounded(values: Vector) -> Vector:
-    return np.clip(values[~np.isnan(values)], -_LARGEST, _LARGEST)
+    return np.clip(values[~np.isnan(values)], -LARGEST, LARGEST)
 
 
 def _limited(subject: Subject) -> list[Grouping]:

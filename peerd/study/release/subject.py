@@ -65,9 +65,11 @@ class Steps:
         if not np.ndim(result):  # a constant
             return
 
-        def note(codes: Any, levels: int = 2) -> None:
+        def note(codes: Any, levels: int = 2, *, is_counted: bool = True) -> None:
             codes = np.broadcast_to(codes, result.shape)
-            groupings.append(Grouping(name, codes.astype(np.int16), levels, "selection"))
+            groupings.append(
+                Grouping(name, codes.astype(np.int16), levels, "selection", is_counted)
+            )
 
         if operation in ("case", "case of"):
             tests = operands[operation != "case" : -1 : 2]
@@ -82,6 +84,9 @@ class Steps:
                 note(_first([~np.isnan(x) for x in operands], result.shape), len(operands))
         elif operation == "abs":
             note(operands[0] < 0)
+        elif operation in ("floor", "ceil", "round"):
+            # Its cuts are too many to list, but a row that crosses one turns from odd to even.
+            note(_parity(result, *operands[1:]), is_counted=False)
         if operation not in (*_LOGIC, "case"):
             for source, operand in zip(sources, operands, strict=True):
                 if kinds[source] == "truth" and np.ndim(operand) and program.steps[source].arity:
@@ -99,3 +104,9 @@ def _first(flags: Sequence[Any], shape: tuple[int, ...]) -> NDArray[np.int16]:
     for index, flag in reversed(list(enumerate(flags))):
         found[np.broadcast_to(flag, shape)] = index
     return found
+
+
+def _parity(rounded: Vector, digits: Any = 0.0) -> Any:
+    """Of the last digit that is kept; negative for a gap."""
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(np.rint(rounded * 10.0 ** np.trunc(digits)) % 2, nan=-1)

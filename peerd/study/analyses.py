@@ -5,7 +5,7 @@ from typing import Any
 
 from peerd.core.errors import InputError
 from peerd.core.text import suggestion
-from peerd.study.asked_fit import Fit
+from peerd.study.kinds.fitting import Fit
 from peerd.study.fit import fit
 from peerd.study.question import Analysis, Question, digest_of
 from peerd.tables.recipe import Recipe

@@ -48,7 +48,11 @@ def test_every_setting(heading, table):
 def test_every_flag(command):
     actions = [a for a in build_parser(command)._actions if a.help != argparse.SUPPRESS]
     flags = {flag for action in actions for flag in action.option_strings} - {"-h", "--help"}
-    shared = named_in("Settings as flags") if command in ("swarm", "init", "predict", "codebook") else set()
+    shared = (
+        named_in("Settings as flags")
+        if command in ("swarm", "init", "predict", "codebook")
+        else set()
+    )
     assert flags <= named_in(f"peerd {command or ''}".strip()) | shared
 
 

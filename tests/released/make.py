@@ -18,12 +18,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from peerd.transport.keys import create_key
+from peerd.transport.ports import reserve_ports
 from sklearn.datasets import dump_svmlight_file
 
 import peerd
 from peerd.cli.template import toml_table
-from peerd.transport.keys import create_key
-from peerd.transport.ports import reserve_ports
 
 PEERS = (1, 2, 3)
 OBJECTIVE = """import numpy as np

@@ -102,7 +102,8 @@ READABLE = {
     Hello: "peer origin offers wants_masks keys undisguised unmasked",
     Introduction: "site description wants_lbfgs counts_sites contents",
     Origin: "settings data",
-    Description: "peer names levels classes not_found is_empty array stated_zero stated_one with_zero "
+    Description: "peer names levels classes not_found is_empty array stated_zero stated_one "
+    "with_zero "
     "without_zero",
     Labels: "values case_sensitive twins given is_listed",
     Shape: "peer dimension curvature start has_hessian",

@@ -14,7 +14,7 @@ from peerd.models.fitting.terms import unpack
 from peerd.models.inference.collinearity import find_collinearity
 from peerd.models.problem import ProblemConfig
 from peerd.solver.settings import SolverConfig
-from peerd.study.quantiles import exact_sum
+from peerd.study.lanes import exact_sum
 from peerd.study.question import Bench
 from peerd.study.release.measures import LARGEST, Measures, heavy_rows
 from peerd.study.release.rules import Objection

@@ -15,7 +15,8 @@ from peerd.models.fitting.moments import Moments
 from peerd.models.fitting.rows import SiteRows
 from peerd.models.problem import ProblemConfig
 from peerd.network.collectives.group import Group
-from peerd.study.quantiles import Sorted, Wanted, exact_sum, quantiles
+from peerd.study.lanes import exact_sum
+from peerd.study.quantiles import Sorted, Wanted, quantiles
 from peerd.tables import Description, Schema, Shard, settle
 from peerd.tables.column_checks import labelled
 from peerd.tables.declared import CLASSES, labels_of, with_labels

@@ -16,7 +16,7 @@ from peerd.core.errors import InputError
 from peerd.core.vectors import Vector
 from peerd.core.worker import Compute
 from peerd.network.collectives.group import Group
-from peerd.network.collectives.notes import Notes
+from peerd.study.lanes import Lane, exact_sum
 
 # Even cuts suit ordinary data. Those that are even in a float's bits end any search in 22 rounds.
 _EVEN, _BY_BITS, _MOST_ROUNDS = 31, 7, 30
@@ -58,7 +58,9 @@ class Wanted(NamedTuple):
     deviation: float
 
 
-async def quantiles(wanted: Sequence[Wanted], group: Group, compute: Compute) -> list[list[float]]:
+async def quantiles(
+    wanted: Sequence[Wanted], group: Group | Lane, compute: Compute
+) -> list[list[float]]:
     """As R's default, type 7. They are NaN for a column with no value."""
     whole = (_key(-math.inf), _key(math.inf))
     brackets = {
@@ -105,13 +107,6 @@ async def quantiles(wanted: Sequence[Wanted], group: Group, compute: Compute) ->
         return float(low if low == high or not part else (1 - part) * low + part * high)
 
     return [[between(at, share) for share in one.shares] for at, one in enumerate(wanted)]
-
-
-async def exact_sum(counts: Vector, group: Group) -> Vector:
-    """In one round trip, masked if there are masks."""
-    if group.masks is None:
-        return (await group.pool(Notes(vectors=[counts]))).vectors[0]
-    return (await group.pool_each([], counts))[1]
 
 
 def _cuts(bracket: tuple[int, int], guide: Wanted | None) -> list[int]:

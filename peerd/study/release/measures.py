@@ -1,7 +1,7 @@
 """The totals that the release checks judge by, from masked sums."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from peerd.core.vectors import Vector
 from peerd.core.worker import Compute
 from peerd.network.collectives.group import Group
-from peerd.study.quantiles import exact_sum
+from peerd.study.lanes import Lane, exact_sum
+from peerd.study.release.hiding import is_small
 from peerd.study.release.nearness import BUCKETS, OwnSet, RowKeys, RowSet
 from peerd.study.release.rules import Objection, Rules
 from peerd.study.release.subject import Flags, Grouping, Subject
@@ -32,6 +33,18 @@ class Measures:
     leverages: dict[float, float] = field(default_factory=dict)  # the rows above each
     sets: list[OwnSet] = field(default_factory=list)
 
+    def including(self, others: Iterable["Measures"]) -> "Measures":
+        """For an answer of several parts. The rows stay those of this one."""
+        for other in others:
+            self.concerns += other.concerns
+            self.counts += other.counts
+            self.heavy += other.heavy
+            self.sets += other.sets
+            for limit, above in other.leverages.items():
+                self.leverages[limit] = self.leverages.get(limit, 0) + above
+        self.sets = list({own.facts: own for own in reversed(self.sets)}.values())[::-1]
+        return self
+
     def objections(self, rules: Rules) -> list[Objection]:
         """All but nearness, the gravest first."""
         least, found = rules.min_count, [Objection("rows")] * (self.rows < rules.min_rows)
@@ -39,19 +52,19 @@ class Measures:
         found += [
             Objection("count", about)
             for about, counts in self.counts
-            if ((counts > 0.5) & (counts < least - 0.5)).any()
+            if is_small(counts, least).any()
         ]
         found += [
             Objection("dominance", about)
             for about, rows, share in self.heavy
-            if least > 1 and _is_dominated(round(rows), share, least)
+            if least > 1 and is_dominated(round(rows), share, least)
         ]
         found += [Objection("leverage")] * (self.leverages.get(rules.max_leverage, 0) > 0.5)
         found += [c for c in self.concerns if least > 1 and c.check != "by_site"]
         return list(dict.fromkeys(found))
 
 
-def _is_dominated(rows: int, share: float, least: int) -> bool:
+def is_dominated(rows: int, share: float, least: int) -> bool:
     """A second row may lie just under `_HEAVY`."""
     if rows <= 2:
         return share >= _DOMINANT - _HEAVY * (rows == 1)
@@ -64,7 +77,13 @@ def heavy_rows(shares: Vector) -> Vector:
     return np.array([is_heavy.sum(axis=0), shares.sum(axis=0, where=is_heavy)], float)
 
 
-async def measure(subject: Subject, keys: RowKeys, group: Group, compute: Compute) -> Measures:
+async def measure_in(subject: Subject, keys: RowKeys, lane: Lane) -> Measures:
+    return await measure(subject, keys, lane, lane.compute)
+
+
+async def measure(
+    subject: Subject, keys: RowKeys, group: Group | Lane, compute: Compute
+) -> Measures:
     """One sum; and if there are amounts, two more."""
     groupings, used = _limited(subject), subject.used
 

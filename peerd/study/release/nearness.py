@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from peerd.core.vectors import Vector
 from peerd.network.collectives.group import Group
-from peerd.study.quantiles import exact_sum
+from peerd.study.lanes import exact_sum
 from peerd.study.release.rules import Objection, Rules
 from peerd.study.row_digest import Words, mixed, words_of
 from peerd.tables.expressions.evaluation import Values

@@ -17,7 +17,8 @@ from peerd.node.serving.fates import Fate
 from peerd.study.question import FORMAT, Cell, Outcome
 from peerd.tables.csv_output import columns_as_csv
 
-_FIELDS = ("format", "status", "request", "message", "rows", "warnings", "statistics")
+_FIELDS = ["format", "status", "request", "message", "rows", "warnings", "statistics"]
+_FIELDS += ["kind", "title", "methods"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,6 +35,9 @@ class Answer:
     model: Model | None = None
     exit_code: int = 0
     format: int = FORMAT
+    kind: str = ""
+    title: str = ""
+    methods: str = ""
 
     def __str__(self) -> str:
         if self.model is None:
@@ -70,6 +74,9 @@ def answer_of(fate: Fate) -> Answer:
         {name: _column(cells) for name, cells in found.table.items()},
         None if found.model is None else read_model(found.model),
         fate.exit_code,
+        kind=found.kind,
+        title=found.title,
+        methods=found.methods,
     )
 
 

@@ -52,6 +52,9 @@ class Outcome(msgspec.Struct, frozen=True, kw_only=True):
     status: Literal["done", "failed"] = "done"
     exit_code: int = 0
     message: str = ""
+    kind: str = ""
+    title: str = ""
+    methods: str = ""  # sentences for a paper
     rows: float | None = None
     warnings: list[str] = []
     statistics: dict[str, Any] = {}
@@ -70,6 +73,11 @@ class Bench:
     host: Host
     group: Group
     secret: bytes  # 32 fresh random bytes
+
+    @property
+    def least(self) -> int:
+        """The fewest rows that a released count may have."""
+        return max(rules.min_count for rules in self.rules)
 
 
 class Analysis(Protocol):

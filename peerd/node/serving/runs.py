@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import msgspec
+from msgspec.structs import replace
 
 from peerd.core import limits
 from peerd.core.errors import PeerdError, PublicError
@@ -20,7 +21,7 @@ from peerd.node.serving.holdings import Data
 from peerd.node.serving.state import Entry
 from peerd.solver.minimise import Host
 from peerd.study.guards import Guards, RefusedError
-from peerd.study.question import Bench
+from peerd.study.question import Bench, Outcome, Question
 from peerd.study.release.nearness import OwnSet
 from peerd.study.release.rules import Objection, Rules
 
@@ -89,7 +90,7 @@ class Runner:
         assert not isinstance(analysis, Refusal)  # it was admitted with this data
         # Guards that are not set would only warn, and the release checks do that work.
         quiet = {"min_rows": policy.min_rows or 0, "min_count": policy.min_count or 1}
-        guards = Guards(admission.me, msgspec.structs.replace(policy, **quiet), True)
+        guards = Guards(admission.me, replace(policy, **quiet), True)
         with self.worker() as worker:
 
             async def compute(job: Callable[[], T], operations: float = math.inf) -> T:
@@ -99,6 +100,16 @@ class Runner:
             host = Host(compute, quiet_logger())
             bench = Bench(data.table, data.keys, guards, every, host, group, self.draw(32))
             outcome, measures = await analysis.run(bench)
+        # The last bits of a p-value differ between machines, and all must release the same bytes.
+        own = (
+            None
+            if group.parent is not None
+            else replace(
+                outcome, kind=msgspec.json.decode(entry.question, type=Question).kind, model=None
+            )
+        )
+        roots = await group.fold(own, lambda ours, _: ours, Outcome | None)
+        outcome = replace(roots or outcome, model=outcome.model)
         if len(answer := msgspec.msgpack.encode(outcome)) > limits.MAX_ANSWER_BYTES - 16:
             raise PublicError("the answer is too large. Use fewer terms")
         return Ready(answer, self.draw(16), measures.objections(policy.release), measures.sets)

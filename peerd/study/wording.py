@@ -1,0 +1,52 @@
+"""The sentences that say how an answer came about, for a paper's methods."""
+
+from collections.abc import Sequence
+
+from peerd.models.model import Model
+from peerd.models.problem import ProblemConfig
+
+_NAMES = {"cox": "Cox proportional hazards", "poisson": "Poisson"}
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{count:,.10g} {noun}{'' if count == 1 else 's'}"
+
+
+def joined(parts: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
+def rows_where(rows: float, filters: Sequence[str]) -> str:
+    texts = [" ".join(text.split()) for text in filters]
+    return counted(rows, "row") + f" where {'; and '.join(texts)}" * bool(texts)
+
+
+def model_name(problem: ProblemConfig) -> str:
+    return f"{_NAMES.get(problem.model, problem.model)} regression"
+
+
+def of_fit(model: Model, problem: ProblemConfig) -> str:
+    known = model.statistics
+    assert known is not None
+    text = f"A {model_name(problem)} ({problem.formula or f'of {problem.target}'})"
+    text += f" was fitted to {rows_where(known.rows, problem.where)}"
+    if events := known.scores.get("events"):
+        text += f", with {counted(events, 'event')}"
+    sentences = [text]
+    if dropped := known.pooled and known.pooled.rows_dropped:
+        sentences.append(f"Missing values excluded {counted(dropped, 'further row')}")
+    if known.pooled and known.pooled.cells_filled:
+        sentences.append("Missing numbers were replaced by the pooled mean")
+    if problem.weights:
+        sentences.append(f"Rows have the {problem.weight_kind} weights {problem.weights}")
+    if known.strata is not None:
+        strata = f", and the baseline hazard is stratified by {joined(known.strata)}"
+        sentences.append("Ties are handled by Efron's method" + strata * bool(known.strata))
+    if problem.site_effects:
+        sentences.append("Each site has its own intercept")
+    if penalty := known.penalty():
+        sentences.append(f"The fit is penalised ({penalty}), and has no standard errors")
+    elif known.standard_errors:
+        kind = "robust (HC0)" if known.standard_errors == "robust" else "model-based"
+        sentences.append(f"Standard errors are {kind}, with 95% Wald intervals")
+    return ". ".join(sentences) + "."

@@ -4,6 +4,9 @@ import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import NDArray
 
 from peerd.core.errors import PeerdError, PeerLostError, PublicError, error_for
 from peerd.models.problem import ProblemConfig
@@ -97,6 +100,17 @@ class Guards:
         if (most := self._limit("max_leverage")) < 1 and (is_set or not cells):
             notices += self._judge("max_leverage", rows.too_much_leverage(most, at_any_cost=is_set))
         return notices
+
+    def check_counts(self, rows: int | None, findings: Iterator[Finding]) -> None:
+        """For an analysis without a model. A site that tells of nobody has None for its rows."""
+        if rows is not None and rows < (self.policy.min_rows or 0):
+            self._judge("min_rows", iter([Finding(None, f"it has {rows} rows")]))
+        if (self.policy.min_count or 1) > 1:
+            self._judge("min_count", findings)
+
+    def allows_counts(self, counts: NDArray[Any]) -> bool:
+        """For a part of an answer that can be done without."""
+        return not ((counts > 0) & (counts < (self.policy.min_count or 1))).any()
 
     def check_weights(self, weights: int, rows: int) -> None:
         most = self.policy.max_weights_per_row

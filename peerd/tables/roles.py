@@ -98,18 +98,18 @@ def with_roles(
         _part(source, name, values, start, 0, is_last=True)
 
 
-def _event(label: str) -> int:
+def event_of(label: str) -> int:
     """1 or 0, or −1 if the label does not say."""
     return _EVENTS.get(fold(meaning(label)), -1)
 
 
 def _by_code(source: Source, index: int, events: Coded, book: Mapping[str, str]) -> Coded:
     """Value labels that say nothing give way to their codes, unless others contradict theirs."""
-    clear = {label: code for label, code in book.items() if _event(label) >= 0}
-    if any(_event(label) != _event(code) for label, code in clear.items()):
+    clear = {label: code for label, code in book.items() if event_of(label) >= 0}
+    if any(event_of(label) != event_of(code) for label, code in clear.items()):
         return events
-    codes = {x: code for x, code in book.items() if x not in clear and _event(code) >= 0}
-    if not clear and {*map(_event, codes.values())} == {1} and len(book) > 1:
+    codes = {x: code for x, code in book.items() if x not in clear and event_of(code) >= 0}
+    if not clear and {*map(event_of, codes.values())} == {1} and len(book) > 1:
         return events  # coded 1 and 2, where 1 is no more likely the event than 2
     if codes and not clear:
         read = ", ".join(f"{quote(label)} as {code}" for label, code in codes.items())
@@ -172,7 +172,7 @@ def _events(batch: Batch, name: str | None, source: str) -> NDArray[np.bool_] | 
     if name is None:
         return None
     column: Coded = batch.roles[name]
-    known = [_event(level) for level in column.levels]
+    known = [event_of(level) for level in column.levels]
     events = column.recode(np.array(known, np.int32), missing=0)
     if (events < 0).any():
         row = int(np.argmin(events))

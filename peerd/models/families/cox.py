@@ -4,6 +4,7 @@ For a group of tied events, R is the sum of w·exp(score) over the rows at risk 
 part of it. Each of the group's terms has the denominator R(1 − fρ), for its fraction f.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ class _Risks(NamedTuple):
     expected: Vector  # the events that a row of weight 1 was due
 
 
-class _Partial(Loss):
+class Partial(Loss):
     widest = 1e3
 
     def __init__(self, response: Response) -> None:
@@ -103,6 +104,28 @@ class _Partial(Loss):
             total += self.weigh_squares(residuals.T, at) @ residuals
         return total / rows.total_rows
 
+    def drift(
+        self, scores: Vector, rows: Rows, clock: Callable[[Vector], Vector]
+    ) -> tuple[Vector, Vector]:
+        """The score and information of x and of g·x, where the `clock` gives g ≥ 0 for times.
+
+        The information comes as its three blocks, for the powers 0, 1 and 2 of g.
+        """
+        sets, (risk, risks, whole, tied) = self._sets, self._means(scores, rows, None)
+        (a, b, c), (d, e) = self._powers(risks, 2), self._powers(risks, 1)
+        slopes, blocks, everyone = [], [], np.zeros(len(risk), np.intp)
+        for g in (clock(sets.time)[:, None] ** power for power in range(3)):
+            passed = sets.discounted(g * d, -risks.log_total, later=False)[:, 0]
+            due = risk * (
+                sets.to_rows(passed, 0.0) - sets.is_event * sets.to_rows((g * e)[:, 0], 0.0)
+            )
+            seen, due = self.weigh(sets.is_event * sets.to_rows(g[:, 0], 0.0)), self.weigh(due)
+            slopes.append(rows.sums(everyone, 1, seen - due, None)[0])
+            means = whole.T @ (g * (a * whole - b * tied)) - tied.T @ (g * (b * whole - c * tied))
+            squares = rows.gram(lambda at: np.maximum(due[None, None, at], 0.0), 1, None, False)  # noqa: B023
+            blocks.append(squares * rows.total_rows - means)
+        return np.array(slopes[:2]), np.array(blocks)
+
     def spread(self, rows: Rows, basis: Vector | None) -> Vector:
         """Within strata, and of the rows that are ever at risk: nothing else informs the fit."""
         weights, count = self._weights * (self._sets.group < self._sets.count), self._strata.size
@@ -149,7 +172,7 @@ class Cox(Family):
     takes, needs = ("weights", "offset", "event", "strata"), ("event",)
 
     def loss(self, response: Response) -> Loss:
-        return _Partial(response)
+        return Partial(response)
 
     def outside(self, target: Vector) -> tuple[NDArray[np.bool_], str]:
         return target < 0, "is negative, and a time cannot be"

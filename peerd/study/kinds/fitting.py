@@ -1,11 +1,12 @@
 """A `fit` for an analyst: the one-off run's own fit, between its release checks."""
 
+import contextlib
 import copy
 import io
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -18,15 +19,22 @@ from peerd.models.problem import ProblemConfig, check_fit, declared_by, spelt_ou
 from peerd.solver.settings import SolverConfig
 from peerd.study.fit import fit
 from peerd.study.fit_checks import fit_subject, measure_design
+from peerd.study.guards import Guards
+from peerd.study.policy import Policy
+from peerd.study.proportional_hazards import UntestedError, drift_tests
 from peerd.study.question import Bench, Outcome
 from peerd.study.release.measures import Measures, measure
-from peerd.study.release.subject import Steps, Subject
+from peerd.study.release.subject import Flags, Steps, Subject
 from peerd.study.request import Answer, Request
 from peerd.study.selecting import Selection
 from peerd.study.table_source import TableSource
+from peerd.study.wording import of_fit
+from peerd.tables import Shard
 from peerd.tables.building import computed_for, shard_of
 from peerd.tables.computing import Setting
+from peerd.tables.declared import CLASSES
 from peerd.tables.description import EMPTY
+from peerd.tables.formulas.syntax import Formula
 from peerd.tables.notices import KINDS
 from peerd.tables.readers.labels import column_key, quote
 from peerd.tables.recipe import SITE, Recipe
@@ -39,6 +47,32 @@ _UNSUITED = (
     "out of its "
     'range, or a value be missing under missing = "error"'
 )
+_TESTED = " Proportional hazards were tested by Grambsch and Therneau's score test."
+_UNGUARDED = Policy(min_rows=0, min_count=1)
+
+
+class Within(NamedTuple):
+    """Flags for a site's rows, as in `Subject`; and those that the filters keep."""
+
+    used: Flags
+    chosen: Flags
+    selected: Flags
+
+
+class Fitted(NamedTuple):
+    outcome: Outcome
+    measures: Measures
+    model: Model | None = None
+
+
+@contextlib.contextmanager
+def _discreetly() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if not isinstance(error, PublicError):  # and so may name a row
+            error.shared = _UNSUITED
+        raise
 
 
 class Fit:
@@ -87,36 +121,81 @@ class Fit:
         classes = len(problem.classes or self.declared.levels.get("", "12"))
         return (count + 1) * max(classes - 1, 1)
 
-    def source(self, bench: Bench) -> tuple[TableSource, Subject]:
-        """This site's rows, past its guards. It blocks."""
-        problem, parsed, me = self.problem, self.recipe.parsed, bench.guards.peer
+    @property
+    def formula(self) -> Formula:
+        assert self.recipe.parsed.formula is not None
+        return self.recipe.parsed.formula
+
+    @property
+    def levels(self) -> dict[str, Sequence[str]]:
+        """Of the formula's factors, by name."""
+        listed = {column_key(k): tuple(map(str, x)) for k, x in self.problem.levels.items()}
+        known = self.declared.levels | listed
+        return {v.name: x for v in self.formula.features if (x := known.get(column_key(v.name)))}
+
+    def check_for_each_site(self, kind: str) -> None:
+        """For a kind that applies this model to each site's rows by themselves."""
+        problem, parsed = self.problem, self.recipe.parsed
+        if problem.formula is None:
+            raise InputError(f"`{kind}` needs a `formula`")
+        inputs = parsed.work({v.name: v for v in self.formula.features}).inputs
+        if problem.site_effects or (SITE in inputs and SITE not in parsed.entries):
+            raise InputError(f"`{kind}` takes each site by itself, so `site` cannot be a term")
+        if problem.missing == "mean":
+            raise InputError(f'`{kind}` does not go with missing = "mean"')
+        if len(problem.classes or self.declared.levels.get(CLASSES, ())) > 2:
+            raise InputError(f"`{kind}` takes a target with two classes, such as I(y = 'yes')")
+
+    def built(self, bench: Bench, within: Within | None = None) -> tuple[Selection, Shard]:
+        """This and the next three block."""
+        problem, parsed = self.problem, self.recipe.parsed
         table, classify = bench.table.view(), FAMILIES[problem.model].classifies
         steps = Steps(parsed.entries.keys() - set(map(column_key, parsed.derived)))
-        setting = Setting(parsed, self.recipe.sites[me], watch=steps)
-        try:
+        setting = Setting(parsed, self.recipe.sites[bench.guards.peer], watch=steps)
+        with _discreetly():
             variables, whole = computed_for(table, setting, problem, classify, problem.roles)
-            shard = shard_of(table, parsed, problem, variables, whole, classify, problem.roles)
-            known = bench.guards, list(self.recipe.sites), problem
-            source = TableSource(*known, lambda: shard, recipe=self.recipe)
+            kept = whole
+            if within is not None:
+                complete = whole.complete & (within.used | ~whole.selected)
+                kept = whole._replace(selected=within.used, complete=complete & within.used.any())
+            shard = shard_of(table, parsed, problem, variables, kept, classify, problem.roles)
+        return Selection(parsed, table, variables, whole, steps), shard
+
+    def source(self, bench: Bench, within: Within | None = None) -> tuple[TableSource, Subject]:
+        """This site's rows, past its guards."""
+        (selection, shard), problem = self.built(bench, within), self.problem
+        known = bench.guards, list(self.recipe.sites), problem
+        source = TableSource(*known, lambda: shard, recipe=self.recipe)
+        with _discreetly():
             source.load()
-        except InputError as error:
-            if not isinstance(error, PublicError):  # and so may name a row
-                error.shared = _UNSUITED
-            raise
-        selection = Selection(parsed, table, variables, whole, steps)
-        return source, fit_subject(selection, shard, problem, self.solver, self.declared, me)
+        subject = fit_subject(
+            selection, shard, problem, self.solver, self.declared, bench.guards.peer
+        )
+        return source, subject if within is None else replace(subject, chosen=within.chosen)
+
+    def subject(self, bench: Bench) -> Subject:
+        """For sums that the guards have passed already."""
+        return self.source(replace(bench, guards=Guards(bench.guards.peer, _UNGUARDED, True)))[1]
+
+    def rows(self, bench: Bench) -> Within:
+        selection, shard = self.built(bench)
+        shard.drop_weightless()
+        used = np.isin(selection.computed.rows.row_numbers, shard.batch.row_numbers, kind="table")
+        return Within(used, selection.subject(used).chosen, selection.computed.selected)
 
     async def run(self, bench: Bench) -> tuple[Outcome, Measures]:
-        outcome, measures, _ = await self.fitted(bench)
-        return outcome, measures
+        return (await self.fitted(bench))[:2]
 
-    async def fitted(self, bench: Bench) -> tuple[Outcome, Measures, Model | None]:
+    async def fitted(
+        self, bench: Bench, within: Within | None = None, *, is_whole: bool = True
+    ) -> Fitted:
+        """A fit that is not the whole answer needs no test of its assumptions."""
         compute, group = bench.host.compute, bench.group
-        source, subject = await compute(lambda: self.source(bench))
+        source, subject = await compute(lambda: self.source(bench, within))
         measures = await measure(subject, bench.keys, group, compute)
         del subject
         if not measures.rows:  # which is held as any small selection is
-            return Outcome(status="failed", exit_code=2, message=EMPTY), measures, None
+            return Fitted(Outcome(status="failed", exit_code=2, message=EMPTY), measures)
         fitting = copy.copy(group)
         fitting.masks = group.masks if self.is_maskable else None
         try:
@@ -126,16 +205,27 @@ class Fit:
                 error.shared = "too few rows are selected"  # and nothing else may be said of them
             raise
         await measure_design(measures, source, answer, bench)
-        return await compute(lambda: self._outcome(source, answer, measures))
+        found = await compute(lambda: self._outcome(source, answer, measures))
+        model, outcome = found.model, found.outcome
+        if is_whole and self.problem.event and model is not None and model.covariance is not None:
+            assert answer.terms is not None
+            try:
+                own, x = source.regression(answer.terms), answer.solution.progress.x
+                outcome.statistics["proportional_hazards"] = await drift_tests(own, x, bench)
+            except UntestedError as error:
+                outcome.warnings.append(f"proportional hazards were not tested: {error}")
+            else:
+                found = found._replace(
+                    outcome=msgspec.structs.replace(outcome, methods=outcome.methods + _TESTED)
+                )
+        return found
 
-    def _outcome(
-        self, source: TableSource, answer: Answer, measures: Measures
-    ) -> tuple[Outcome, Measures, Model | None]:
+    def _outcome(self, source: TableSource, answer: Answer, measures: Measures) -> Fitted:
         solution, solver = answer.solution, self.solver
         is_floor = solution.ending == "noise_floor" and solver.method == "paper"
         if not (solution.ending == "converged" or is_floor or not solver.tolerance):
             message = "the fit did not converge. Raise `max_iterations`, or simplify the model"
-            return Outcome(status="failed", exit_code=4, message=message), measures, None
+            return Fitted(Outcome(status="failed", exit_code=4, message=message), measures)
         assert answer.terms is not None
         model = source.regression(answer.terms).model(solution.progress.x, answer.findings)
         model = _for_the_analyst(model, solution.warnings)
@@ -148,13 +238,15 @@ class Fit:
         figures |= {"parameters": known.parameters, **known.scores, "tests": table.tests}
         figures |= {"rows_dropped": known.pooled.rows_dropped} if known.pooled else {}
         outcome = Outcome(
+            title=table.title,
+            methods=of_fit(model, self.problem),
             rows=known.rows,
-            warnings=known.warnings,
+            warnings=list(known.warnings),
             statistics=figures,
             table={name: np.asarray(column).tolist() for name, column in table.items()},
             model=file.getvalue(),
         )
-        return outcome, measures, model
+        return Fitted(outcome, measures, model)
 
 
 def _for_the_analyst(model: Model, warnings: list[str]) -> Model:

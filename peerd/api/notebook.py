@@ -5,7 +5,7 @@ import copy
 import os
 import sys
 import weakref
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -80,6 +80,30 @@ class Study:
     def fit(self, formula: str | None = None, **settings: Any) -> Answer:
         """`settings` are the keys of `[problem]` and `[solver]`."""
         return self._one("fit", {"formula": formula, **settings})
+
+    def flow(self, **settings: Any) -> Answer:
+        """The rows that are left after each condition of `where`."""
+        return self._one("flow", settings)
+
+    def describe(self, columns: str | Sequence[str] | None = None, **settings: Any) -> Answer:
+        """A Table 1, by default of all columns. It takes `by`, `weights` and `weight_kind`."""
+        return self._one("describe", {"columns": columns, **settings})
+
+    def compare(self, formulas: Sequence[str], **settings: Any) -> Answer:
+        """Models on the same rows, each against the one before. `settings` are a fit's."""
+        return self._one("compare", {"formulas": formulas, **settings})
+
+    def survival(self, formula: str, **settings: Any) -> Answer:
+        """Kaplan-Meier curves of `Surv(time, event) ~ group`, at round times or at `times`."""
+        return self._one("survival", {"formula": formula, **settings})
+
+    def by_site(self, formula: str, term: str | None = None, **settings: Any) -> Answer:
+        """Each site's own estimate of `term`, and their random-effects mean."""
+        return self._one("by_site", {"formula": formula, "term": term, **settings})
+
+    def validate(self, formula: str, **settings: Any) -> Answer:
+        """Fit without each site in turn, and score there."""
+        return self._one("validate", {"formula": formula, **settings})
 
     def run(self, plan: PathLike | Mapping[str, Any]) -> dict[str, Answer]:
         """A plan's answers by name. One that is held, refused or failed says so in its `status`."""

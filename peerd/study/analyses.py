@@ -5,12 +5,26 @@ from typing import Any
 
 from peerd.core.errors import InputError
 from peerd.core.text import suggestion
-from peerd.study.kinds.fitting import Fit
 from peerd.study.fit import fit
+from peerd.study.kinds.by_site import BySite
+from peerd.study.kinds.compare import Compare
+from peerd.study.kinds.describe import Describe
+from peerd.study.kinds.fitting import Fit
+from peerd.study.kinds.flow import Flow
+from peerd.study.kinds.survival import Survival
+from peerd.study.kinds.validate import Validate
 from peerd.study.question import Analysis, Question, digest_of
 from peerd.tables.recipe import Recipe
 
-ANALYSES: dict[str, type[Analysis]] = {"fit": Fit}
+ANALYSES: dict[str, type[Analysis]] = {
+    "fit": Fit,
+    "flow": Flow,
+    "describe": Describe,
+    "compare": Compare,
+    "survival": Survival,
+    "by_site": BySite,
+    "validate": Validate,
+}
 ONE_OFF = fit  # what a run of peers.toml's [problem] does
 
 

@@ -46,12 +46,16 @@ class Variable:
         return "".join(labels.get(column_key(x), x) if at % 2 else x for at, x in pieces)
 
     @property
-    def identity(self) -> object:
-        steps = (
+    def steps(self) -> object:
+        """What it computes, however that is spelt."""
+        return tuple(
             (s.operation, s.arity, column_key(s.value) if s.operation == "column" else s.value)
             for s in self.expression.steps
         )
-        return tuple(steps), self.use, self.knots
+
+    @property
+    def identity(self) -> object:
+        return self.steps, self.use, self.knots
 
 
 def arguments(call: Tokens) -> list[Tokens]:

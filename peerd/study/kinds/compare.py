@@ -1,0 +1,157 @@
+"""`compare`: models on the same rows, each tested against the one before."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from peerd.core.errors import InputError
+from peerd.models.families import FAMILIES, Family
+from peerd.study.asking import by_column, figure
+from peerd.study.kinds.fitting import Fit, Within
+from peerd.study.lanes import exact_sum
+from peerd.study.question import Bench, Outcome
+from peerd.study.release.measures import Measures
+from peerd.study.wording import counted, model_name, rows_where
+from peerd.tables.formulas.syntax import Formula
+from peerd.tables.formulas.variables import Variable
+from peerd.tables.readers.labels import quote
+from peerd.tables.recipe import Recipe
+
+_COLUMNS = ("formula", "parameters", "log_likelihood", "aic", "statistic", "df", "p_value")
+_MOST_MODELS = 20
+
+
+class Compare:
+    def __init__(self, settings: Mapping[str, Any], study: Recipe) -> None:
+        shared = dict(settings)
+        texts = shared.pop("formulas", None)
+        if "formula" in shared or not (
+            isinstance(texts, list | tuple) and 2 <= len(texts) <= _MOST_MODELS
+        ):
+            raise InputError(f"`compare` needs `formulas`, a list of 2 to {_MOST_MODELS}")
+        self._fits = fits = [Fit(shared | {"formula": text}, study) for text in texts]
+        if fits[0].problem.is_penalised:
+            raise InputError("a penalised fit has no likelihood to compare. Remove `l1` and `l2`")
+        if len({_outcome_of(fit.formula) for fit in fits}) > 1:
+            raise InputError(
+                "the formulas differ to the left of `~`, so their likelihoods do not compare"
+            )
+        used = {name for fit in fits for name in fit.recipe.derive}
+        derive = {name: x for name, x in (shared.get("derive") or {}).items() if name in used}
+        kept = {k: v for k, v in fits[0].settings.items() if k not in ("formula", "derive")}
+        self.settings = kept | {"formulas": list(texts)} | ({"derive": derive} if derive else {})
+        self.columns: Sequence[str] = list(
+            dict.fromkeys(key for fit in fits for key in fit.columns)
+        )
+        self.width, self.is_maskable = max(fit.width for fit in fits), fits[0].is_maskable
+        self.coefficients = max(fit.coefficients for fit in fits)
+
+    async def run(self, bench: Bench) -> tuple[Outcome, Measures]:
+        def common() -> tuple[Within, int]:
+            each = [fit.rows(bench) for fit in self._fits]
+            rows = Within(*(functools.reduce(np.logical_and, x) for x in zip(*each, strict=True)))
+            return rows, int((rows.selected & ~rows.used).sum())
+
+        within, own = await bench.host.compute(common)
+        outcomes, measured = [], []
+        for fit in self._fits:
+            found = await fit.fitted(bench, within, is_whole=False)
+            outcomes.append(found.outcome)
+            measured.append(found.measures)
+            if found.model is None:
+                message = f"{quote(fit.problem.formula or '')}: {found.outcome.message}"
+                failure = msgspec.structs.replace(found.outcome, message=message)
+                return failure, measured[0].including(measured[1:])
+            assert found.model.statistics is not None
+            strata = found.model.statistics.strata
+        (dropped,) = await exact_sum(np.array([float(own)]), bench.group)
+        return self._outcome(outcomes, round(dropped), strata), measured[0].including(measured[1:])
+
+    def _outcome(
+        self, fitted: list[Outcome], dropped: int, strata: Sequence[str] | None
+    ) -> Outcome:
+        from scipy.special import chdtrc
+
+        problem, rows = self._fits[0].problem, []
+        warnings = [f"model {at}: {x}" for at, one in enumerate(fitted, 1) for x in one.warnings]
+        # R's AIC counts the residual variance, which no difference of two notices.
+        extra = 2 * FAMILIES[problem.model].uses_t
+        for at, (fit, one) in enumerate(zip(self._fits, fitted, strict=True)):
+            known, before = one.statistics, fitted[at - 1].statistics
+            test: list[float | None] = [None] * 3
+            df, likelihood = known["parameters"] - before["parameters"], known["log_likelihood"]
+            if at and (why := _untestable(self._fits[at - 1], fit, df, known, before)):
+                warnings.append(f"model {at + 1} has no test against model {at}: {why}")
+            elif at:
+                small, large = (before, known) if df > 0 else (known, before)
+                statistic = _statistic(small, large, FAMILIES[problem.model])
+                test = [*map(figure, (statistic, abs(df), chdtrc(abs(df), statistic)))]
+            aic = known["aic"] and known["aic"] + extra
+            rows.append((fit.problem.formula, known["parameters"], likelihood, aic, *test))
+        assert fitted[0].rows is not None
+        events = fitted[0].statistics.get("events")
+        methods = (
+            f"{len(rows)} {model_name(problem)}s were fitted to the same "
+            f"{rows_where(fitted[0].rows, problem.where)}"
+            f"{', with ' + counted(events, 'event') if events else ''}"
+            f"{', stratified by ' + ' and '.join(strata) if strata else ''}. Each is compared with "
+            "the one before by AIC and, if they are nested, by the likelihood-ratio test."
+        )
+        if dropped:
+            methods += f" Missing values in any model excluded {counted(dropped, 'further row')}."
+        return Outcome(
+            title=f"comparison of {problem.model} models",
+            methods=methods,
+            rows=fitted[0].rows,
+            warnings=warnings,
+            statistics={"rows_dropped": dropped} | ({"events": events} if events else {}),
+            table=by_column(_COLUMNS, rows),
+        )
+
+
+def _statistic(small: Mapping[str, Any], large: Mapping[str, Any], family: Family) -> float:
+    """Where each likelihood has its own estimated dispersion, the larger model's is taken."""
+    if family.uses_t and "dispersion" in large:
+        return max(float((small["deviance"] - large["deviance"]) / large["dispersion"]), 0.0)
+    return max(2 * float(large["log_likelihood"] - small["log_likelihood"]), 0.0)
+
+
+def _outcome_of(formula: Formula) -> object:
+    return formula.target.identity, formula.event and formula.event.identity
+
+
+def _untestable(first: Fit, second: Fit, df: int, *figures: Mapping[str, Any]) -> str | None:
+    small, large = (first.formula, second.formula)[:: -1 if df < 0 else 1]
+    if first.problem.weight_kind == "sampling":
+        return "with sampling weights there is no likelihood, and AIC does not hold either"
+    if {v.identity for v in small.strata} != {v.identity for v in large.strata}:
+        return "their strata differ, and so neither their likelihoods nor their AICs compare"
+    if (small.offset and small.offset.identity) != (large.offset and large.offset.identity):
+        return "they are not nested, since their offsets differ. Compare their AIC"
+    if small.has_intercept > large.has_intercept:
+        return "they are not nested, since the larger has no intercept. Compare their AIC"
+    terms = [[large.features[at] for at in term] for term in large.terms]
+    for term in ([small.features[at] for at in term] for term in small.terms):
+        if not any(_spans(other, term) for other in terms):
+            name = quote(":".join(variable.name for variable in term))
+            return f"they are not nested, since only one has the term {name}. Compare their AIC"
+    if any(known["log_likelihood"] is None for known in figures):
+        return "a likelihood is not finite"
+    return None if df else "they have as many parameters"
+
+
+def _spans(large: Sequence[Variable], small: Sequence[Variable]) -> bool:
+    """A spline of a number, and its levels, span the number too."""
+
+    def covers(a: Variable, b: Variable) -> bool:
+        is_plain = b.knots is None and (b.use != "factor" or a.use == "factor")
+        return a.identity == b.identity or (is_plain and a.steps == b.steps and _is_wider(a, b))
+
+    return len(large) == len(small) and all(any(covers(a, b) for a in large) for b in small)
+
+
+def _is_wider(a: Variable, b: Variable) -> bool:
+    return a.use == "factor" or a.knots is not None or b.use == "number"

@@ -21,6 +21,17 @@ def _is_installed():
     return shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
 
 
+@functools.cache
+def _has(package):
+    command = ["Rscript", "-e", f"stopifnot(nzchar(system.file(package = '{package}')))"]
+    return _is_installed() and not subprocess.run(command, capture_output=True).returncode
+
+
+def needs(package):
+    if not _has(package):
+        pytest.skip(f"needs R with {package}: r-cran-{package}")
+
+
 def _run(script, text=""):
     if not _is_installed():
         pytest.skip("needs R with survival and sandwich: r-cran-survival, r-cran-sandwich")
@@ -33,7 +44,8 @@ def _run(script, text=""):
 def numbers(script, frame):
     """What the script passes to `say(name, numbers)`, by name. The frame is its `d`."""
     output = _run(f'd <- read.csv(file("stdin"))\n{script}', frame.to_csv(index=False))
-    return {name: np.array(rest, float) for name, *rest in map(str.split, output.splitlines())}
+    lines = map(str.split, output.replace(" NA", " nan").splitlines())
+    return {name: np.array(rest, float) for name, *rest in lines}
 
 
 @functools.cache

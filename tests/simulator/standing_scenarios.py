@@ -20,6 +20,7 @@ _CALM_AFTER_S = 60.0
 
 def rows(seed, count):
     values = np.random.default_rng(seed).uniform(size=(count, 3))
+    values[:, 1] = (values[:, 1] + np.arange(count) % 2) / 2  # so half the rows have z > 0.5
     return pd.DataFrame(values, columns=list(COLUMNS))
 
 
@@ -63,6 +64,8 @@ class _Play:
         faults = [asyncio.create_task(self.strike()) for _ in range(1 + pick.randrange(4))]
         found = await asyncio.gather(*map(self.insist, sites.analyst_ids, plans))
         assert {found[0][-1].status, found[1][-1].status} != {"done"} or self.has_changed
+        for _, is_due in self.due:  # whose frame may never come
+            is_due.set()
         await asyncio.gather(*faults)
         for analyst, plan, answers in zip(sites.analyst_ids, plans, found, strict=True):
             if self.has_changed or answers[-1].status == "held":

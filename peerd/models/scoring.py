@@ -52,16 +52,10 @@ class Scored:
         )
         return None if found is None else np.asarray(found, float)
 
-    def counts(self) -> list[int]:
-        """Of the rows, and of those with and without an event."""
-        rows, events = len(self.linear), self.events()
-        some = 0 if events is None else int(np.count_nonzero(events))
-        return [rows, some, (rows - some) * self.family.classifies]
-
     def squares(self) -> list[Vector]:
         """Each row's part in the sums that the scores are made of."""
         residuals = self._loss.value(self.linear[None].copy())[1][0]
-        parts = [residuals, self.linear - self.linear.mean(), self.weights - self.weights.mean()]
+        parts = [residuals, self.linear - self.linear.mean()]
         return [np.square(np.fmin(np.abs(part), 1e100)) for part in parts]
 
     async def scores(
@@ -94,8 +88,7 @@ class Scored:
             found |= {name: measures.scores.get(name, math.nan) for name in ("concordance", "AUC")}
             found["auc"] = self._auc() if is_whole and self.family.classifies else found["AUC"]
         deviation, ones = math.sqrt(spread / total), np.ones(len(y))
-        # In the units of the scores' deviation, where a linear model's loss is well scaled too.
-        unit = deviation if self.family.ratio is None and deviation > 0 else 1.0
+        unit = (self.family.ratio is None and found["rmse"]) or 1.0  # a linear model's has a scale
         found[_SLOPE] = found[_INTERCEPT] = math.nan
         if deviation > 1e-9 * abs(centre):
             columns = [(self.linear - centre) / deviation, *[ones] * self.family.has_intercept]

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from peerd.core.vectors import Vector
+from peerd.network.collectives.group import Group
+from peerd.network.topology import Graph
 from peerd.study.kinds.fitting import Fit
 from peerd.study.lanes import sums_of
 from peerd.study.question import Bench
@@ -16,6 +18,11 @@ from peerd.tables.recipe import SITE
 
 NOT_DETERMINED, NOT_RELEASED = 1, 2
 NOTES = ("", "not determined", "not released")
+
+
+def alone(group: Group) -> Group:
+    """This site by itself, whose sums go nowhere."""
+    return Group(group.me, group.epoch, Graph({group.me: ()}), {})
 
 
 async def each_sites(

@@ -13,13 +13,18 @@ from peerd.core.vectors import Vector
 from peerd.models.families import FAMILIES
 from peerd.models.meta_analysis import random_effects
 from peerd.models.model import Model
-from peerd.network.collectives.group import Group
-from peerd.network.topology import Graph
 from peerd.study.asking import by_column, figure
 from peerd.study.guards import RefusedError
 from peerd.study.kaplan_meier import REACH
 from peerd.study.kinds.fitting import Fit
-from peerd.study.own_results import NOT_DETERMINED, NOT_RELEASED, NOTES, each_sites, measure_sites
+from peerd.study.own_results import (
+    NOT_DETERMINED,
+    NOT_RELEASED,
+    NOTES,
+    alone,
+    each_sites,
+    measure_sites,
+)
 from peerd.study.question import Bench, Outcome
 from peerd.study.release.measures import Measures
 from peerd.study.wording import counted, model_name, rows_where
@@ -45,11 +50,10 @@ class BySite:
 
     async def _own(self, bench: Bench) -> tuple[int, list[float]]:
         """The estimate, its error, the rows and the events; and each factor's reference level."""
-        me, nothing = bench.guards.peer, [0.0] * (4 + len(self._factors))
-        alone = Group(me, bench.group.epoch, Graph({me: ()}), {})
+        nothing = [0.0] * (4 + len(self._factors))
         try:
             bench.guards.check_sites(1)
-            found = await self._fit.fitted(replace(bench, group=alone), is_whole=False)
+            found = await self._fit.fitted(replace(bench, group=alone(bench.group)), is_whole=False)
         except RefusedError:
             return NOT_RELEASED, nothing
         except (InputError, NumericalError):

@@ -44,7 +44,7 @@ class Flow(Asked):
         outcome = Outcome(
             title="flow of rows",
             methods=(
-                f"The {counted(len(self.recipe.sites), 'site')} applied each criterion in turn, "
+                "Every site applied each criterion in turn, "
                 f"which left {counted(counts[-1], 'row')}. A row was excluded if a criterion was "
                 "false, or unknown for a missing value."
             ),

@@ -1,5 +1,6 @@
 """`validate`: fit without each site in turn, and score the model there."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from peerd.core.errors import InputError
+from peerd.core.errors import InputError, NumericalError
 from peerd.core.vectors import Vector
 from peerd.models.families import FAMILIES
 from peerd.models.fitting.rows import SiteRows
@@ -17,9 +18,16 @@ from peerd.study.asking import by_column, figure
 from peerd.study.calibration import calibration_plot
 from peerd.study.kinds.fitting import Fit, Within
 from peerd.study.lanes import exact_sum
-from peerd.study.own_results import NOT_DETERMINED, NOT_RELEASED, NOTES, each_sites, measure_sites
+from peerd.study.own_results import (
+    NOT_DETERMINED,
+    NOT_RELEASED,
+    NOTES,
+    alone,
+    each_sites,
+    measure_sites,
+)
 from peerd.study.question import Bench, Outcome
-from peerd.study.release.measures import LARGEST, Measures, heavy_rows, is_dominated
+from peerd.study.release.measures import LARGEST, Measures, heavy_rows, measure
 from peerd.study.wording import counted, joined, model_name, rows_where
 from peerd.tables.recipe import Recipe
 
@@ -46,7 +54,11 @@ class Validate:
         own, training, warnings = None, list[Measures](), list[str]()
         for site in (site for site, has in zip(sites, present, strict=True) if has > 0.5):
             within = Within(nothing, nothing, nothing) if site == me else None
-            found = await self._fit.fitted(bench, within, is_whole=False)
+            try:
+                found = await self._fit.fitted(bench, within, is_whole=False)
+            except (InputError, NumericalError) as error:
+                error.shared = f"without {sites[site]}: {error.shared}"
+                raise
             # No coefficient leaves, so only a row that steers the fit by itself could show.
             training.append(replace(found.measures, counts=[], sets=[], concerns=[]))
             warnings += [f"without {sites[site]}: {text}" for text in found.outcome.warnings]
@@ -57,10 +69,7 @@ class Validate:
         measures = await measure_sites(self._fit, not state, bench)
         measures.rows = measures.rows or max(rules.min_rows for rules in bench.rules)
         own = own if own is not None and not state else Scored.empty(self._family)
-
-        async def add(values: Vector) -> Vector:
-            return await exact_sum(values, bench.group)
-
+        add = functools.partial(exact_sum, group=bench.group)
         pooled = await own.scores(add, compute) if 0 in states else {}
         plot = await calibration_plot(own, bench) if 0 in states else None
         outcome = self._outcome(states, table, pooled, plot)
@@ -93,15 +102,25 @@ class Validate:
         nothing = [0.0] * (1 + len(self._scores))
         if own is None:
             return NOT_DETERMINED, nothing
-        is_shown = await bench.host.compute(lambda: _may_show(own, bench))
-        if not is_shown or (bench.guards.policy.min_sites or 0) > 1:
+        if (bench.guards.policy.min_sites or 0) > 1 or not await self._may_show(own, bench):
             return NOT_RELEASED, nothing
 
-        async def alone(values: Vector) -> Vector:
-            return values
-
-        found = await own.scores(alone, bench.host.compute, is_whole=True)
+        add = functools.partial(exact_sum, group=alone(bench.group))
+        found = await own.scores(add, bench.host.compute, is_whole=True)
         return 0, [found[name] for name in ("rows", *self._scores)]
+
+    async def _may_show(self, own: Scored, bench: Bench) -> bool:
+        """By the release checks on this site's rows alone. No feature's own effect is told."""
+        compute, features = bench.host.compute, {v.name for v in self._fit.formula.features}
+        subject = await compute(lambda: self._fit.subject(bench))
+        subject.groupings = [x for x in subject.groupings if x.about not in features]
+        subject.amounts = [x for x in subject.amounts if x.about not in features]
+        subject.quantiles, subject.concerns = [], []
+        measures = await measure(subject, bench.keys, alone(bench.group), compute)
+        for squares in await compute(own.squares):
+            rows, share = heavy_rows(squares / (squares.sum() or 1))
+            measures.heavy.append(("scores", rows, share))
+        return not any(map(measures.objections, bench.rules))
 
     def _outcome(
         self, states: Sequence[int], table: Vector, pooled: Mapping[str, float], plot: Any
@@ -133,16 +152,3 @@ class Validate:
             | ({"calibration": plot} if plot else {}),
             table=by_column(("site", *names, "note"), lines),
         )
-
-
-def _may_show(own: Scored, bench: Bench) -> bool:
-    """By the release checks on this site's rows alone."""
-    counts, least = own.counts(), bench.least
-    if counts[0] < max(rules.min_rows for rules in bench.rules) or any(
-        0 < n < least for n in counts
-    ):
-        return False
-    shares = (squares / (squares.sum() or 1) for squares in own.squares())
-    return least < 2 or not any(
-        is_dominated(round(n), x, least) for n, x in map(heavy_rows, shares)
-    )

@@ -152,7 +152,7 @@ def test_a_map_gives_the_pooled_fit_and_nothing_of_a_file_travels(site, format):
     table = model.summary()
     names = "age sex=man log(chol) stage=middle stage=high stay sex=man:log(chol)"
     assert list(table["term"][1:]) == names.split() and table["label"][1] == "Age (years)"
-    assert "model of Disease" in str(table) and "Sex <b>=man × log(Cholesterol)" in str(table)
+    assert "model of Disease" in str(table) and "Sex <b>=man × log(Cholesterol)" in table["label"]
     assert not model.statistics.warnings
 
 

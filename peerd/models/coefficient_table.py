@@ -1,6 +1,5 @@
 """The coefficient table."""
 
-import html
 import math
 from collections.abc import Sequence
 from statistics import NormalDist
@@ -10,13 +9,14 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.core.text import printable
+from peerd.core.display import Display
 from peerd.core.vectors import Vector
 from peerd.models.families import Family, WeightKind
 from peerd.models.wald import wald_test
 from peerd.tables.notices import Pooled
 
 INTERCEPT = "(intercept)"
+_WARNING = "Warning: "
 
 
 class Curve(msgspec.Struct, frozen=True):
@@ -101,13 +101,13 @@ class Summary(dict[str, NDArray[Any]]):
         with np.errstate(all="ignore"):
             error = estimate * math.nan if covariance is None else np.sqrt(covariance.diagonal())
             statistic = estimate / error
-        chance, reach = _tails(statistic, degrees)
+        p_values, reach = _tails(statistic, degrees)
         super().__init__(
             {name: np.array(values) for name, values in labels.items()},
             estimate=estimate,
             std_error=error,
             statistic=statistic,
-            p_value=chance,
+            p_value=p_values,
             conf_low=estimate - reach * error,
             conf_high=estimate + reach * error,
         )
@@ -118,49 +118,59 @@ class Summary(dict[str, NDArray[Any]]):
             self.update(zip(("ratio", "ratio_low", "ratio_high"), ratios, strict=True))
         self.title, self.ratio, self.statistics, self.notes = title, ratio, statistics, notes
         self.has_errors, self.tests = covariance is not None, dict[str, dict[str, float]]()
+        self.term_labels: dict[str, str] = {}
         self._labels, self._test = list(labels), "z" if degrees is None else "t"
 
     def cells(self) -> list[list[str]]:
         """The table as text, with its header first."""
         columns = {name: [str(label) for label in self[name]] for name in self._labels}
         columns["term"] = [str(label) for label in self.get("label", self["term"])]
-        columns["estimate"] = [_number(value, 6) for value in self["estimate"]]
+        columns["estimate"] = [rounded(value, 6) for value in self["estimate"]]
         low, high = self["conf_low"], self["conf_high"]
         if self.has_errors:
-            columns["std. error"] = [_number(value, 4) for value in self["std_error"]]
-            columns[self._test] = [_number(value, 3) for value in self["statistic"]]
-            columns["p"] = ["<1e-300" if p < 1e-300 else _number(p, 2) for p in self["p_value"]]
-            columns["95% interval"] = list(map(_interval, low, high))
+            columns["std. error"] = [rounded(value, 4) for value in self["std_error"]]
+            columns[self._test] = [rounded(value, 3) for value in self["statistic"]]
+            columns["p"] = list(map(chance, self["p_value"]))
+            columns["95% interval"] = list(map(interval, low, high))
         if self.ratio is not None:
-            columns[self.ratio] = [_number(value, 4) for value in self["ratio"]]
+            columns[self.ratio] = [rounded(value, 4) for value in self["ratio"]]
             if self.has_errors:
                 ends = self["ratio_low"], self["ratio_high"]
-                columns["its 95% interval"] = list(map(_interval, *ends))
+                columns["its 95% interval"] = list(map(interval, *ends))
         return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
-    def footer(self) -> str:
-        return ", ".join(
+    def display(self) -> Display:
+        """Where room is short, a ratio's interval stands for the coefficient's."""
+        header, *rows = self.cells()
+        has_ratio = self.ratio is not None
+        spare = [self._test, *["95% interval"] * has_ratio, "std. error"] * self.has_errors
+        warned = [note for note in self.notes if note.startswith(_WARNING)]
+        figures = [
             f"{name} {value:,.10g}" if name in ("rows", "events") else f"{name} {_figure(value)}"
             for name, value in self.statistics.items()
+        ]
+        return Display(
+            self.title,
+            header,
+            rows,
+            figures,
+            notes=[note for note in self.notes if note not in warned],
+            warnings=[note.removeprefix(_WARNING).removesuffix(".") for note in warned],
+            labels=len(self._labels),
+            spare=list(map(header.index, spare)),
+            minor=[header.index("estimate")] * (has_ratio and self.has_errors),
         )
 
+    def footer(self) -> str:
+        return ", ".join(self.display().figures)
+
     def __str__(self) -> str:
-        rows = [[printable(cell) for cell in row] for row in self.cells()]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        sides = [str.ljust] * len(self._labels) + [str.rjust] * len(widths)
-        lines = [
-            "  ".join(
-                pad(cell, width) for pad, cell, width in zip(sides, row, widths, strict=False)
-            )
-            for row in rows
-        ]
-        below = map(printable, filter(None, [self.footer(), *self.notes]))
-        return "\n".join([printable(self.title), "", *lines, "", *below]).rstrip()
+        return str(self.display())
 
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(str(self))}</pre>"
+        return self.display().html()
 
 
 def tabulate(
@@ -209,6 +219,7 @@ def tabulate(
         notes=[*map(str, tests.values()), *notes],
     )
     summary.tests = {name: test.figures() for name, test in tests.items()}
+    summary.term_labels = {name: label for name, label, _ in layout.terms}
     if layout.labels:
         summary["label"] = np.array([worded[at] for at in shown] * len(estimate))
     return summary
@@ -242,7 +253,7 @@ def _notes(statistics: Statistics, references: list[str], more: Sequence[str]) -
         notes.append(f"Missing values, over all sites: {pooled}.")
     if references:
         notes.append(f"Reference levels: {', '.join(references)}.")
-    return [*notes, *more, *(f"Warning: {warning}." for warning in statistics.warnings)]
+    return [*notes, *more, *(f"{_WARNING}{warning}." for warning in statistics.warnings)]
 
 
 def _tails(statistic: Vector, degrees: float | None) -> tuple[Vector, float]:
@@ -255,13 +266,17 @@ def _tails(statistic: Vector, degrees: float | None) -> tuple[Vector, float]:
     return 2 * stdtr(degrees, -np.abs(statistic)), float(stdtrit(degrees, 0.975))
 
 
-def _number(value: float, digits: int) -> str:
+def rounded(value: float, digits: int) -> str:
     return "-" if math.isnan(value) else f"{value:#.{digits}g}".rstrip(".")
 
 
+def chance(p_value: float) -> str:
+    return "<1e-300" if p_value < 1e-300 else rounded(p_value, 2)
+
+
 def _figure(value: float) -> str:
-    return f"{value:,.2f}" if 10 <= abs(value) < 1e12 else _number(value, 4)
+    return f"{value:,.2f}" if 10 <= abs(value) < 1e12 else rounded(value, 4)
 
 
-def _interval(low: float, high: float) -> str:
-    return "-" if math.isnan(low) else f"{_number(low, 4)} to {_number(high, 4)}"
+def interval(low: float, high: float) -> str:
+    return "-" if math.isnan(low) else f"{rounded(low, 4)} to {rounded(high, 4)}"

@@ -103,6 +103,11 @@ def test_a_model_predicts_as_it_did(case, capsys):
                 np.testing.assert_allclose(model.predict_proba(X), expected.iloc[:, 1:], rtol=1e-12)
 
 
+def columns_of(table):
+    rows = (re.split(r"  +", line) for line in table.splitlines())
+    return {name: cells for name, *cells in zip(*rows, strict=True)}
+
+
 @each(TABLED)
 def test_a_model_has_the_table_that_it_had(case, capsys):
     assert main(["summary", str(stored(case, "model.npz")), "--csv"]) == 0
@@ -110,7 +115,10 @@ def test_a_model_has_the_table_that_it_had(case, capsys):
     assert main(["summary", str(stored(case, "model.npz"))]) == 0
     printed = capsys.readouterr().out
     _, table, below = (case / "summary.txt").read_text(encoding="utf-8").split("\n\n")
-    assert table in printed
+    # To fit 80 columns, a table with ratios may leave out z and the coefficient's own interval.
+    now, before = columns_of(printed.split("\n\n")[1]), columns_of(table)
+    spare = {"z", "95% interval"} if "its 95% interval" in before else set()
+    assert now.items() <= before.items() and before.keys() - now.keys() <= spare
     # The title and the notes are free to change, and figures may be added.
     assert set(below.splitlines()[0].split(", ")) <= set(re.split(", |\n", printed))
 

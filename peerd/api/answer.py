@@ -1,6 +1,5 @@
 """An analysis's answer, as a notebook shows it and as `peerd ask` writes it."""
 
-import html
 import math
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peerd.core.files import replacing, writing
-from peerd.core.text import printable
 from peerd.models.model import Model, read_model
 from peerd.node.serving.fates import Fate
+from peerd.study.presenting import presented
 from peerd.study.question import FORMAT, Cell, Outcome
 from peerd.tables.csv_output import columns_as_csv
 
@@ -40,23 +39,12 @@ class Answer:
     methods: str = ""
 
     def __str__(self) -> str:
-        if self.model is None:
-            return printable(f"{self.status}: {self.message}")
-        return str(self.model.summary())
+        return str(presented(self))
 
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        if self.model is None:
-            return f"<p>{html.escape(str(self))}</p>"
-        summary = self.model.summary()
-        header, *rows = ([html.escape(cell) for cell in row] for row in summary.cells())
-        body = "".join(f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in rows)
-        notes = "<br>".join(map(html.escape, [summary.footer(), *summary.notes]))
-        return (
-            f"<table><caption>{html.escape(summary.title)}</caption><thead><tr><th>"
-            f"{'</th><th>'.join(header)}</th></tr></thead><tbody>{body}</tbody></table><p>{notes}</p>"
-        )
+        return presented(self).html()
 
 
 def answer_of(fate: Fate) -> Answer:
@@ -86,6 +74,17 @@ def _column(cells: list[Cell]) -> NDArray[Any]:
     return np.array([math.nan if cell is None else cell for cell in cells])
 
 
+def _as_text(table: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
+    """A hidden value is an empty cell, and a count has no decimals."""
+
+    def text(cell: object) -> str:
+        if not isinstance(cell, float):
+            return str(cell)
+        return "" if math.isnan(cell) else str(cell).removesuffix(".0")
+
+    return {name: np.array(list(map(text, x.tolist())), object) for name, x in table.items()}
+
+
 def write_answer(answer: Answer, folder: Path) -> None:
     """An earlier answer's files go, lest they pass for this one's."""
     with writing(folder):
@@ -95,7 +94,7 @@ def write_answer(answer: Answer, folder: Path) -> None:
                 old.replace(old.with_suffix(f".previous{old.suffix}"))
     if answer.table:
         with replacing(folder / "table.csv") as file:
-            file.write(columns_as_csv(answer.table))
+            file.write(columns_as_csv(answer.table if answer.model else _as_text(answer.table)))
     if answer.model is not None:
         answer.model.save(folder / "model.npz")
     with replacing(folder / "answer.json") as file:

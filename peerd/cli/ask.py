@@ -4,6 +4,7 @@ import argparse
 import signal
 import sys
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from peerd.api.answer import Answer, write_answer
@@ -16,6 +17,7 @@ from peerd.core.text import printable
 from peerd.node.config import Config, load_config, read_toml
 from peerd.node.site import Site
 from peerd.study.plan import questions_of
+from peerd.study.presenting import presented
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -80,7 +82,8 @@ def _write(answers: Mapping[str, Answer], out: Path, plan: Path) -> None:
 
     for name, answer in answers.items():
         write_answer(answer, out / name)
-        print(f"{printable(name)}: {answer}\n")
+        shown = presented(answer)
+        print(replace(shown, title=f"{name}: {shown.title}"), end="\n\n")
     with replacing(out / "report.html") as file:
         file.write(render_study(plan.stem, answers).encode(errors="replace"))
     print(f"Wrote {printable(str(out / 'report.html'))}")

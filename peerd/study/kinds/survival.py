@@ -199,5 +199,7 @@ def _releasable(curves: Curves, at: Any, sizes: Vector, least: int) -> list[int]
     for index in range(len(at)):
         steps = _steps(curves, at[[*kept, index]], sizes)
         left = curves.events.sum(axis=1) - steps[0].sum(axis=1)
-        kept += [index] * (not (is_small(steps, least).any() or is_small(left, least).any()))
+        is_idle = index and not steps[:2, :, -1].any()
+        if not (is_idle or is_small(steps, least).any() or is_small(left, least).any()):
+            kept.append(index)
     return kept

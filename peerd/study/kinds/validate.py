@@ -29,6 +29,7 @@ from peerd.study.own_results import (
 from peerd.study.question import Bench, Outcome
 from peerd.study.release.measures import LARGEST, Measures, heavy_rows, measure
 from peerd.study.wording import counted, joined, model_name, rows_where
+from peerd.tables.notices import KINDS
 from peerd.tables.recipe import Recipe
 
 _WORDS = {"auc": "AUC", "brier": "Brier score", "r2": "R²", "rmse": "RMSE"}
@@ -61,7 +62,8 @@ class Validate:
                 raise
             # No coefficient leaves, so only a row that steers the fit by itself could show.
             training.append(replace(found.measures, counts=[], sets=[], concerns=[]))
-            warnings += [f"without {sites[site]}: {text}" for text in found.outcome.warnings]
+            told = (text for text in found.outcome.warnings if KINDS["no_rows"] not in text)
+            warnings += [f"without {sites[site]}: {text}" for text in told]
             if site == me and (model := found.model) is not None:
                 own = await compute(lambda: self._scored(model, bench))
         state, figures = await self._own(own, bench)

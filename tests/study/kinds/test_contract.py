@@ -66,6 +66,7 @@ def assert_alike(found, expected):
 def test_ordinary_work_is_released_under_masks_and_says_how_it_was_done(kind):
     found = usual(kind)
     assert found.kind == kind and found.title and found.table
+    assert not found.warnings or kind == "by_site"  # which has few sites
     assert f"{found.rows:,} rows" in found.methods
 
 

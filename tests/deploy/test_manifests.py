@@ -63,9 +63,10 @@ def rooted(root, arguments):
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd-analyze is not installed")
-def test_the_unit_is_valid_and_hardened(tmp_path, wheel):
-    unit = tmp_path / "peerd@1.service"
-    unit.write_text(UNIT.replace("/opt/peerd", str(wheel)))  # the program has to exist
+@pytest.mark.parametrize("name", ["peerd@.service", "serve/peerd-serve@.service"])
+def test_the_unit_is_valid_and_hardened(tmp_path, wheel, name):
+    unit, text = tmp_path / "peerd@1.service", (DEPLOY / name).read_text()
+    unit.write_text(text.replace("/opt/peerd", str(wheel)))  # the program has to exist
 
     def analyze(*arguments):
         done = subprocess.run(["systemd-analyze", *arguments, unit], capture_output=True, text=True)
@@ -105,11 +106,12 @@ def test_the_image_gets_what_a_wheel_needs_and_is_not_root():
 
 def test_the_schemas_accept_the_manifests(site):
     compose = ["check_jsonschema", "--builtin-schema", "vendor.compose-spec", "compose.yaml"]
-    compose.append("relay.compose.yaml")
+    compose += ["relay.compose.yaml", "serve/compose.yaml"]
     kubernetes = ["kubernetes_validate", "--strict", "kubernetes.yaml", "relay.kubernetes.yaml"]
+    kubernetes += ["serve/site.kubernetes.yaml", "serve/relay.kubernetes.yaml"]
     validators = [site.spawn([sys.executable, "-m", *c], cwd=DEPLOY) for c in (compose, kubernetes)]
     assert "ok" in validators[0].finish()
-    assert validators[1].finish().count("passed for") == 4
+    assert validators[1].finish().count("passed for") == 7
 
 
 def test_the_compose_services(site, namespaces, wheel):

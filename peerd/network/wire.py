@@ -103,6 +103,11 @@ def encode_beat(sender: int, receiver: int, incarnation: int, heard: int, status
     return _pack((VERSION, _BEAT, sender, receiver, incarnation, heard, _pack(status)))
 
 
+def is_standing(frame: bytes) -> bool:
+    """Whether it has the mark of `peerd serve`, with which no msgpack starts."""
+    return frame[:1] == b"\xc1"
+
+
 def decode(frame: bytes) -> Chunk | Beat:
     try:
         if frame.startswith(_CHUNK_HEAD):  # nearly every frame, so in one typed pass

@@ -134,6 +134,8 @@ class Network:
                 fault = "foreign"
         except wire.MalformedError:
             fault = "malformed"
+            if wire.is_standing(frame) and origin is not None and not self.confirmation.greeted:
+                self.fail(InputError(f"peer {origin} runs `peerd serve`; use that, or `peerd ask`"))
         if fault is not None:
             self.rejects.frame(fault)
         return False

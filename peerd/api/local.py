@@ -26,6 +26,7 @@ from peerd.node.config import (
 )
 from peerd.node.serving.client import Client
 from peerd.node.serving.opening_up import open_client, open_server
+from peerd.node.serving.server import Server
 from peerd.node.site import Site
 from peerd.tables import FileOptions
 from peerd.tables.opening import opener
@@ -41,7 +42,7 @@ def local_study(
     Without `columns`, a codebook is drafted from the shards. `policy` is a site's own file as a
     dict, or a list with one for each site.
     """
-    if not len(shards) or hasattr(shards, "columns"):
+    if isinstance(shards, str | os.PathLike) or not len(shards) or hasattr(shards, "columns"):
         raise InputError("a study needs a list or a dict of shards, such as data frames")
     names = list(map(str, shards)) if isinstance(shards, Mapping) else [None] * len(shards)
     given = shards.values() if isinstance(shards, Mapping) else shards
@@ -95,9 +96,7 @@ def serve_here(config: Config, sites: Mapping[int, tuple[Config, Site]]) -> Stud
             ]
             lives = [asyncio.create_task(server.run()) for server in servers]
             try:
-                started: asyncio.Future[Any] = asyncio.gather(
-                    *(server.is_up.wait() for server in servers)
-                )
+                started = asyncio.create_task(_all_up(servers))
                 await asyncio.wait([started, *lives], return_when=asyncio.FIRST_COMPLETED)
                 started.cancel()
                 for life in (life for life in lives if life.done()):
@@ -110,6 +109,11 @@ def serve_here(config: Config, sites: Mapping[int, tuple[Config, Site]]) -> Stud
                 await asyncio.gather(*lives, return_exceptions=True)
 
     return Study(config, Background(open))
+
+
+async def _all_up(servers: Sequence[Server]) -> None:
+    for server in servers:
+        await server.is_up.wait()
 
 
 def _as_in_toml(value: Any) -> Any:

@@ -65,13 +65,15 @@ def _ask(config: Config, path: Path, out: Path, open: Callable[[], Study]) -> in
     with writing(out):
         out.mkdir(parents=True, exist_ok=True)
     # Ctrl-C takes a request back. Any other end leaves it with the sites.
-    signal.signal(signal.SIGINT, signal.default_int_handler)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with open() as study:
             answers = study.run(plan)
     except KeyboardInterrupt:
         print("peerd: cancelled", file=sys.stderr)
         return 128 + signal.SIGINT
+    finally:
+        signal.signal(signal.SIGINT, before)  # or Ctrl-C during the report would show a traceback
     _write(answers, out, path)
     codes = [answer.exit_code for answer in answers.values()]
     return HeldError.exit_code if HeldError.exit_code in codes else next(filter(None, codes), 0)

@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import contextlib
+import signal
 from pathlib import Path
 
 from peerd.cli import log_format
@@ -30,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # for now: the data has yet to be read anyway
     log_format.configure(as_json=args.log_format == "json")
     log = get_logger(peer=args.id)
     allow_many_files()

@@ -76,10 +76,12 @@ class Holdings:
         self._due.clear()
         try:
             await self.load()
-        except (PeerdError, MemoryError) as error:
+        except Exception as error:  # whatever a reader makes of a bad file, the next may be good
             self.is_bad = True
             self._log.error(
-                f"the new data cannot be used, so nothing is answered: {error or 'no memory'}"
+                "the new data cannot be used, so nothing is answered: "
+                + ("it does not fit in memory" if isinstance(error, MemoryError) else str(error)),
+                exc_info=None if isinstance(error, PeerdError | MemoryError) else error,
             )
         if self._due.is_set():  # it changed again meanwhile
             self._data, self.is_bad = None, False

@@ -122,7 +122,9 @@ class SiteState:
         try:
             yield
         except sqlite3.Error as error:
-            raise InputError(f"cannot use {self.path}: {error}") from error
+            # SQLite's word for a disk without room for its side files.
+            advice = ". Is the disk full?" * ("disk I/O error" in str(error))
+            raise InputError(f"cannot use {self.path}: {error}{advice}") from error
 
     def write(self, changes: Sequence[Callable[[], object]]) -> None:
         """All or nothing, and on disk when it returns. Raises `sqlite3.Error`."""

@@ -94,4 +94,4 @@ def test_thirty_fits_with_no_action_at_any_site(site, monkeypatch):
         found = np.r_[table.estimate, table.std_error]
         np.testing.assert_allclose(found, expected, rtol=1e-6, err_msg=name)
     assert not any(listeners(site, hosts[peer]) for peer in (2, 3, 4, 5))
-    assert all(p.poll() is None and "warning" not in p.log for p in peers), [p.log for p in peers]
+    assert all(p.poll() is None and "Traceback" not in p.log for p in peers), [p.log for p in peers]

@@ -60,6 +60,8 @@ class Holdings:
         for notice in self._data.table.notices:
             self._log.warning(notice.text)
         self._log.info(f"serving {self._data.table.size:,} rows")
+        if self._due.is_set():  # it changed meanwhile
+            self._data = None
 
     async def watch(self) -> None:
         while True:
@@ -83,8 +85,7 @@ class Holdings:
                 + ("it does not fit in memory" if isinstance(error, MemoryError) else str(error)),
                 exc_info=None if isinstance(error, PeerdError | MemoryError) else error,
             )
-        if self._due.is_set():  # it changed again meanwhile
-            self._data, self.is_bad = None, False
+        self.is_bad &= not self._due.is_set()
         self.on_change()
 
     def _prepare(self) -> Data:

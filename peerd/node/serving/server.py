@@ -66,6 +66,7 @@ class Server:
         self.is_up = asyncio.Event()
         self._keyring = Keyring(me, config.sites, keys, draw)
         self._network: Network | None = None
+        self._holdings: Holdings | None = None
 
     async def run(self) -> None:
         """Until it is cancelled. It raises only if the data is bad from the start."""
@@ -84,7 +85,7 @@ class Server:
                         policy.columns,
                     ]
                 )
-                holdings = Holdings(
+                self._holdings = holdings = Holdings(
                     means.read, means.stamp, rules, means.state.salt, reader, self._log
                 )
                 await holdings.load()
@@ -103,8 +104,8 @@ class Server:
                         tasks.create_task(chore)
 
     def reload(self) -> None:
-        if self.desk is not None:
-            self.desk.holdings.reload()
+        if self._holdings is not None:
+            self._holdings.reload()
 
     def status(self) -> Status:
         network, desk, troubles = self._network, self.desk, self.links.troubles()

@@ -127,6 +127,19 @@ def test_asking_again_runs_nothing_until_some_sites_data_changes():
     assert_right(sites.run(scenario), rows=pd.concat([*divided(ROWS)[:2], more]))
 
 
+def test_data_that_changes_during_the_first_reading_is_read_again():
+    sites = Standing([ROWS[:100]], COLUMNS, job_s=1.0)
+
+    async def scenario():
+        await asyncio.sleep(0.5)
+        sites.servers[1].reload()
+        await sites.servers[1].is_up.wait()
+        sites.shards[0] = ROWS
+        return await sites.ask(FORMULA)
+
+    assert sites.run(scenario).rows == len(ROWS)
+
+
 def test_a_held_answer_needs_every_objecting_site_and_no_other():
     lax = {"release": {"min_rows": 5}}
     sites = study(policies={1: lax})

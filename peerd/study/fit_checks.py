@@ -1,5 +1,6 @@
 """What the release checks look at in a fit."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -63,6 +64,16 @@ def fit_subject(
     joint = [cells(parts, "none") for parts in crossed if len(parts) > 1]
     for grouping in filter(None, [*factors.values(), *joint]):
         subject.groupings.append(grouping._replace(reach="study") if shows_sums else grouping)
+    # A number's sum in each level shows in the estimates or their covariance, so `y * (sex = 'm')`
+    # must not be of a level's only man.
+    numbers = [name for name in names if name not in factors]
+    numbers += (
+        [problem.target]
+        if problem.target and family.has_intercept and not family.classifies
+        else []
+    )
+    pairs = itertools.product(selection.cuts(numbers), factors.values())
+    subject.groupings += filter(None, (cells(pair, "none") for pair in pairs))
     for name, grouping in factors.items():  # whose gaps may have been filled
         if problem.missing == "mean" and column_key(name) in levels:
             subject.tallies.append((name, np.count_nonzero(used & (grouping.codes < 0))))

@@ -61,6 +61,12 @@ class Selection:
             subject.concerns.append(Objection("by_site", SITE))
         return subject
 
+    def cuts(self, names: Iterable[str]) -> list[Grouping]:
+        """The comparisons and branches on the way to these variables."""
+        work = self.parsed.work({name: self.variables[name] for name in names})
+        found = (step for name in self._names(work) for step in self.steps.groupings.get(name, []))
+        return [step for step in found if step.is_counted]
+
     def levels(self, name: str, declared: Sequence[str] | None = None) -> Grouping | None:
         """Of a factor, or a number that is 0 or 1. Its gaps are a last level."""
         values, found = self.computed.rows.values[name], self.computed.rows.types[name]

@@ -169,6 +169,11 @@ TRICKS = {
         [weighted(ramp(f"{LATE} - age") + " + 1e-12", f"y * {ramp(f'age - {EARLY}')}")],
         lambda a: 25 * total(a),
     ),
+    "a target that is of a level's only man": Trick(
+        "count",
+        [linear("I(y * (sex = 'm')) ~ 0 + ward")],
+        lambda a: last(a) * (ROWS.ward == "c").sum(),
+    ),
     "two roundings": Trick(
         "nearness", [mean(f"y * floor(age / {cut})") for cut in (EARLY, LATE)], difference
     ),
@@ -186,7 +191,7 @@ TRICKS = {
         "nearness", [mean(f"dose + y * {FROM} - y * {ABOVE}"), mean("dose")], difference
     ),
     "cuts that overlap in a row": Trick(
-        "nearness",
+        "count",
         [linear(f"I(y * {FROM}) ~ 0 + I(not {ABOVE})")],
         lambda a: first(a) * (len(ROWS) - OLDER),
     ),

@@ -121,7 +121,10 @@ class ColumnSummary:
         if is_few or not sizes.any():
             return Measures(0, [])
         groups = division.merged(hidden)
-        if not is_counted:
+        if is_counted and division.weights is not None:  # each cell shows a sum of weights
+            both = cells([groups, subject.groupings[0]], "study")
+            subject.groupings += [both._replace(is_counted=False)] if both else []
+        elif not is_counted:
             self._cross_steps(subject, groups)
         subject.groupings.append(groups)
         measures = await measure_in(subject, bench.keys, lane)

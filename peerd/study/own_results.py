@@ -25,6 +25,11 @@ def alone(group: Group) -> Group:
     return Group(group.me, group.epoch, Graph({group.me: ()}), {})
 
 
+def fails_alone(own: Measures, bench: Bench) -> bool:
+    """Whether a site's result may be shown at all is judged for the whole answer."""
+    return any(x.check != "by_site" for rules in bench.rules for x in own.objections(rules))
+
+
 async def each_sites(
     state: int, own: Sequence[float], sites: Sequence[int], bench: Bench
 ) -> tuple[list[int], Vector]:

@@ -23,6 +23,7 @@ from peerd.study.own_results import (
     NOTES,
     alone,
     each_sites,
+    fails_alone,
     measure_sites,
 )
 from peerd.study.question import Bench, Outcome
@@ -58,7 +59,7 @@ class BySite:
             return NOT_RELEASED, nothing
         except (InputError, NumericalError):
             return NOT_DETERMINED, nothing
-        if found.measures.rows and any(map(found.measures.objections, bench.rules)):
+        if found.measures.rows and fails_alone(found.measures, bench):
             return NOT_RELEASED, nothing
         table = found.outcome.table
         if found.model is None or self._term not in table["term"]:

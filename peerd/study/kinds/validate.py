@@ -24,6 +24,7 @@ from peerd.study.own_results import (
     NOTES,
     alone,
     each_sites,
+    fails_alone,
     measure_sites,
 )
 from peerd.study.question import Bench, Outcome
@@ -117,12 +118,12 @@ class Validate:
         subject = await compute(lambda: self._fit.subject(bench))
         subject.groupings = [x for x in subject.groupings if x.about not in features]
         subject.amounts = [x for x in subject.amounts if x.about not in features]
-        subject.quantiles, subject.concerns = [], []
+        subject.quantiles = []
         measures = await measure(subject, bench.keys, alone(bench.group), compute)
         for squares in await compute(own.squares):
             rows, share = heavy_rows(squares / (squares.sum() or 1))
             measures.heavy.append(("scores", rows, share))
-        return not any(map(measures.objections, bench.rules))
+        return not fails_alone(measures, bench)
 
     def _outcome(
         self, states: Sequence[int], table: Vector, pooled: Mapping[str, float], plot: Any

@@ -108,6 +108,14 @@ TRICKS = {
         [mean(), derived(f"y + 0 / (age - {AGE})")],
         lambda a, b: total(a) - summed(b),
     ),
+    "describe near cells with weights": Trick(
+        "nearness",
+        [
+            derived(f"{cut} and (dose > {low} or ward = 'c')", by="ward", weights="y")
+            for cut, low in ((FROM, 0), (ABOVE, 6))
+        ],
+        lambda a, b: value(a, "count", "c", "1") - value(b, "count", "c", "1"),
+    ),
     "describe a spike": Trick("dominance", [derived(f"y * {SPIKE}")], summed),
     "describe an outlier": Trick(
         "dominance", [derived("income ^ 4")], lambda a: summed(a) ** 0.25, truth=INCOME

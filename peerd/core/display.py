@@ -14,6 +14,7 @@ _GAP = "  "
 _FAIR_LABELS, _LEAST_LABELS, _WIDEST_WORD, _WIDEST_FIGURE = 26, 16, 16, 40
 # A pair of quartiles stays on one line, and so does a command to copy.
 _WORD = re.compile(r"(?:\[[^\]]{0,40}\]|`[^`]{0,60}`|[^ ])+")
+_SIGNED = re.compile(r"[\d.]*e?-[\d.][\d.,e+-]*")  # a browser would break it at its minus
 _RULE = "1px solid #444"
 
 
@@ -43,37 +44,38 @@ class Display:
         return "\n\n".join(filter(None, texts))
 
     def html(self) -> str:
-        if not self.header:
-            return f"<p>{_escaped(self.title)}</p>"
         below = filter(None, [", ".join(self.figures), *self.notes, *self._warned()])
         notes = "<br>".join(map(_escaped, below))
-        own = self.html_table() + f"<p>{notes}</p>" * bool(notes)
-        return own + "".join(part.html() for part in self.further)
+        own = self.html_table() if self.header else f"<p>{_escaped(self.title)}</p>"
+        own += f"<p>{notes}</p>" * bool(notes)
+        # A notebook would typeset what lies between two dollar signs of one element.
+        return own.replace("$", "<span>$</span>") + "".join(part.html() for part in self.further)
 
     def html_table(self) -> str:
         """Its rules and alignment are inline, since a style sheet is lost in copying."""
 
-        def line(cells: Sequence[str], tag: str, rules: str, indent: bool = False) -> str:
+        def line(number: int, cells: Sequence[str], tag: str, rules: str) -> str:
+            span = 1
+            if number + 1 in self.indented and number not in self.indented:  # it heads those
+                span += len([*itertools.takewhile(lambda cell: not cell, cells[1:])])
             parts = []
-            for at, cell in enumerate(cells):
-                is_label, text = at < self.labels, _escaped(cell)
-                kind = "label" if is_label else "figure"
+            for at in (0, *range(span, len(cells))):
+                kind, side = ("label", "left") if at < self.labels else ("figure", "right")
+                text = _escaped(cells[at])
+                text = text if at < self.labels else _SIGNED.sub(r"<span>\g<0></span>", text)
                 kind += " minor" * (at in self.spare or at in self.minor)
-                style = f"text-align:{'left' if is_label else 'right'};{rules}"
-                text = text if is_label else _WORD.sub(lambda m: m[0].replace(" ", "&nbsp;"), text)
-                text = "&emsp;" * (indent and not at) + text
-                parts.append(f'<{tag} class="{kind}" style="{style}">{text}</{tag}>')
+                indent = "padding-left:1.2em;" * (not at and number in self.indented)
+                more = f' colspan="{span}"' * (not at and span > 1)
+                style = f"text-align:{side};{indent}{rules}"
+                parts.append(f'<{tag} class="{kind}" style="{style}"{more}>{text}</{tag}>')
             return f"<tr>{''.join(parts)}</tr>\n"
 
         under, last = f"border-bottom:{_RULE}", len(self.rows) - 1
-        body = (
-            line(row, "td", under * (at == last), at in self.indented)
-            for at, row in enumerate(self.rows)
-        )
+        body = (line(at, row, "td", under * (at == last)) for at, row in enumerate(self.rows))
         return (
             '<table cellpadding="4" style="border-collapse:collapse">'
             f"<caption>{_escaped(self.title)}</caption>\n"
-            f"<thead>{line(self.header, 'th', f'border-top:{_RULE};{under}')}</thead>"
+            f"<thead>{line(-2, self.header, 'th', f'border-top:{_RULE};{under}')}</thead>"
             f"<tbody>{''.join(body)}</tbody></table>"
         )
 
@@ -177,5 +179,4 @@ def _width(text: str) -> int:
 
 
 def _escaped(text: str) -> str:
-    """A notebook would typeset what lies between two dollar signs of one element."""
-    return html.escape(printable(text)).replace("$", "<span>$</span>")
+    return html.escape(printable(text))

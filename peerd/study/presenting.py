@@ -116,14 +116,15 @@ def _compare(answer: Answered) -> Display:
     return Display(answer.title, header, rows, _totals(answer), [note], spare=[2, 1])
 
 
+def _time(value: float | None) -> str:
+    return "-" if value is None else format(value, ".4g" if value < 1000 else ".0f")
+
+
 def _survival(answer: Answered) -> Display:
     known, notes = answer.statistics, []
     medians = []
     for name, own in known["groups"].items():
-        median, low, high = (
-            "-" if own[key] is None else f"{own[key]:.6g}"
-            for key in ("median", "conf_low", "conf_high")
-        )
+        median, low, high = (_time(own[key]) for key in ("median", "conf_low", "conf_high"))
         ends = "-" if low == high == "-" else f"{low} to {high}"
         medians.append([name, count(own["rows"]), count(own["events"]), median, ends])
     if any("-" in (row[3], *row[4].split()) for row in medians):

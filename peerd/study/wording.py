@@ -26,10 +26,27 @@ def model_name(problem: ProblemConfig) -> str:
 
 
 def of_fit(model: Model, problem: ProblemConfig) -> str:
+    name = f"{model_name(problem)} ({problem.formula or f'of {problem.target}'})"
+    return _methods(model, name, problem.where, problem.weights, problem.site_effects)
+
+
+def of_saved(model: Model) -> str:
+    """From what a model's file records, which for an early one is too little."""
+    if model.statistics is None or model.table is None:
+        return ""
+    extras, target = model.extras, model.table.target
+    name = f"{_NAMES.get(model.kind, model.kind)} regression"
+    if what := extras.recipe.formula or (target and f"of {target}"):
+        name += f" ({what})"
+    return _methods(model, name, extras.recipe.where, extras.roles.weights, bool(extras.sites))
+
+
+def _methods(
+    model: Model, name: str, where: Sequence[str], weights: str | None, site_effects: bool
+) -> str:
     known = model.statistics
     assert known is not None
-    text = f"A {model_name(problem)} ({problem.formula or f'of {problem.target}'})"
-    text += f" was fitted to {rows_where(known.rows, problem.where)}"
+    text = f"A {name} was fitted to {rows_where(known.rows, where)}"
     if events := known.scores.get("events"):
         text += f", with {counted(events, 'event')}"
     sentences = [text]
@@ -37,12 +54,12 @@ def of_fit(model: Model, problem: ProblemConfig) -> str:
         sentences.append(f"Missing values excluded {counted(dropped, 'further row')}")
     if known.pooled and known.pooled.cells_filled:
         sentences.append("Missing numbers were replaced by the pooled mean")
-    if problem.weights:
-        sentences.append(f"Rows have the {problem.weight_kind} weights {problem.weights}")
+    if weights:
+        sentences.append(f"Rows have the {known.weight_kind} weights {weights}")
     if known.strata is not None:
         strata = f", and the baseline hazard is stratified by {joined(known.strata)}"
         sentences.append("Ties are handled by Efron's method" + strata * bool(known.strata))
-    if problem.site_effects:
+    if site_effects:
         sentences.append("Each site has its own intercept")
     if penalty := known.penalty():
         sentences.append(f"The fit is penalised ({penalty}), and has no standard errors")

@@ -1,19 +1,22 @@
 """`peerd ask`, and `peerd swarm --plan`."""
 
 import argparse
+import contextlib
 import signal
 import sys
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from peerd.api.answer import Answer, write_answer
 from peerd.api.notebook import Study, connect
 from peerd.cli import log_format
 from peerd.cli.daemon import add_access_arguments
 from peerd.core.errors import HeldError, InputError
-from peerd.core.files import replacing, writing
-from peerd.core.text import printable
+from peerd.core.files import writing
+from peerd.core.text import decode_text, printable
 from peerd.node.config import Config, load_config, read_toml
 from peerd.node.site import Site
 from peerd.study.plan import questions_of
@@ -66,6 +69,7 @@ def _ask(config: Config, path: Path, out: Path, open: Callable[[], Study]) -> in
         out.mkdir(parents=True, exist_ok=True)
     # Ctrl-C takes a request back. Any other end leaves it with the sites.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    started = time.monotonic()
     try:
         with open() as study:
             answers = study.run(plan)
@@ -74,18 +78,28 @@ def _ask(config: Config, path: Path, out: Path, open: Callable[[], Study]) -> in
         return 128 + signal.SIGINT
     finally:
         signal.signal(signal.SIGINT, before)  # or Ctrl-C during the report would show a traceback
-    _write(answers, out, path)
+    _write(answers, out, path, plan, config, time.monotonic() - started)
     codes = [answer.exit_code for answer in answers.values()]
     return HeldError.exit_code if HeldError.exit_code in codes else next(filter(None, codes), 0)
 
 
-def _write(answers: Mapping[str, Answer], out: Path, plan: Path) -> None:
-    from peerd.report.study_page import render_study
+def _write(
+    answers: Mapping[str, Answer],
+    out: Path,
+    path: Path,
+    plan: Mapping[str, Any],
+    config: Config,
+    seconds: float,
+) -> None:
+    from peerd.report.study_page import Asking, write_study
 
     for name, answer in answers.items():
         write_answer(answer, out / name)
         shown = presented(answer)
         print(replace(shown, title=f"{name}: {shown.title}"), end="\n\n")
-    with replacing(out / "report.html") as file:
-        file.write(render_study(plan.stem, answers).encode(errors="replace"))
-    print(f"Wrote {printable(str(out / 'report.html'))}")
+    text = None
+    with contextlib.suppress(InputError, OSError):
+        if path.is_file() and read_toml(path) == plan:  # it may have been edited during a long wait
+            text = decode_text(path.read_bytes(), str(path))
+    asking = Asking(path.stem, text, list(config.study.sites.values()), seconds)
+    print(f"Wrote {printable(str(write_study(answers, asking, out)))}")

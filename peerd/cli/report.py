@@ -3,7 +3,6 @@
 import argparse
 from pathlib import Path
 
-from peerd.core.files import replacing
 from peerd.core.text import printable
 
 
@@ -13,11 +12,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from peerd.report.page import render
+    from peerd.report.page import write_run
     from peerd.report.records import read_run
 
-    page, path = render(read_run(args.folder)), args.out or args.folder / "report.html"
-    with replacing(path) as file:
-        file.write(page.encode(errors="replace"))
+    write_run(read_run(args.folder), path := args.out or args.folder / "report.html")
     print(printable(str(path)))
     return 0

@@ -120,3 +120,15 @@ def test_mistakes(tmp_path, capsys, name, text, message):
     (tmp_path / name).write_text(text)
     assert main(["report", str(tmp_path)]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_the_model_leads_and_its_plots_are_saved(out, tmp_path):
+    (stale := out / "report-forest.svg").touch()
+    texts = Page(out).texts
+    assert texts.index("Model") < texts.index("Methods.") < texts.index("The run")
+    assert "(of y) was fitted to 80 rows" in texts[texts.index("Methods.") + 1]
+    assert not stale.exists()
+    rows = np.random.default_rng(0).normal(size=(40, 2))
+    peerd.run_swarm([(rows[:, :1], rows[:, 1])], model="linear", out=tmp_path / "linear")
+    Page(tmp_path / "linear")
+    assert b"<svg" in (tmp_path / "linear" / "report-forest.svg").read_bytes()

@@ -1,6 +1,7 @@
 """The reference names everything that users can set or read."""
 
 import argparse
+import json
 import re
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import peerd
+from peerd.api.answer import write_answer
 from peerd.cli.main import COMMANDS, build_parser
 from peerd.core import limits
 from peerd.models.problem import ProblemConfig
@@ -69,6 +71,18 @@ def test_every_output_field(site):
     assert set(site.rounds()[0]) <= named_in("rounds.jsonl")
 
 
+def test_every_field_of_an_answer(tmp_path):
+    """test_example_study.py does the same for each kind's statistics and columns."""
+    write_answer(peerd.Answer("held", "request"), tmp_path)
+    assert set(json.loads((tmp_path / "answer.json").read_text())) <= named_in("answer.json")
+
+
+def test_every_method_of_a_study():
+    text = (ROOT / "docs" / "python.md").read_text()
+    for name in vars(peerd.Study):
+        assert name.startswith("_") or re.search(rf"`{name}\b", text), name
+
+
 def test_the_api_page_names_the_api_and_its_example_runs(capsys):
     text = (ROOT / "docs" / "python.md").read_text()
     assert all(re.search(rf"`(await )?{name}\b", text) for name in peerd.__all__)
@@ -99,13 +113,6 @@ def test_links_lead_somewhere(page):
         target = page.parent / path if path else page
         assert target.exists(), link
         assert not anchor or anchor in anchors(target), link
-
-
-def test_the_readmes_table_is_that_of_the_study():
-    """Which test_examples.py compares with a run."""
-    table = (ROOT / "README.md").read_text().split("```\nterm ")[1].split("```")[0].splitlines()
-    study = (ROOT / "docs" / "study.md").read_text()
-    assert len(table) > 1 and all(line in study for line in table)
 
 
 def test_the_docs_are_short():

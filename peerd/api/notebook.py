@@ -6,6 +6,7 @@ import os
 import sys
 import weakref
 from collections.abc import AsyncIterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -135,7 +136,9 @@ class Study:
             fates = self._link.background.call(
                 lambda client: client.ask(list(questions.values()), self._wait, display.show)
             )
-        return dict(zip(questions, map(answer_of, fates), strict=True))
+        asked = zip(questions.items(), map(answer_of, fates), strict=True)
+        # One that is not released has a kind too.
+        return {name: replace(answer, kind=one.kind) for (name, one), answer in asked}
 
 
 class _Display:

@@ -101,5 +101,6 @@ def _write(
     with contextlib.suppress(InputError, OSError):
         if path.is_file() and read_toml(path) == plan:  # it may have been edited during a long wait
             text = decode_text(path.read_bytes(), str(path))
-    asking = Asking(path.stem, text, list(config.study.sites.values()), seconds)
+    title = path.resolve().parent.name if path.stem == "plan" else path.stem
+    asking = Asking(title, text, list(config.study.sites.values()), seconds)
     print(f"Wrote {printable(str(write_study(answers, asking, out)))}")

@@ -1,13 +1,12 @@
 """Results that are each one site's own: telling them, and what the release checks see of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from peerd.core.vectors import Vector
 from peerd.network.collectives.group import Group
 from peerd.network.topology import Graph
-from peerd.study.kinds.fitting import Fit
 from peerd.study.lanes import sums_of
 from peerd.study.question import Bench
 from peerd.study.release.measures import Measures, measure
@@ -42,12 +41,13 @@ async def each_sites(
     return states, np.where(lost > 0.5, np.nan, found)[:, 1:]
 
 
-async def measure_sites(fit: Fit, takes_part: bool, bench: Bench) -> Measures:
+async def measure_sites(
+    of: Callable[[Bench], Subject], sites: Sequence[int], takes_part: bool, bench: Bench
+) -> Measures:
     """Of the sites that take part. Each one's rows are a set of their own for nearness."""
-    sites = list(fit.recipe.sites)
 
     def own_subject() -> Subject:
-        subject = fit.subject(bench)
+        subject = of(bench)
         for rows in (subject.used, subject.chosen):
             rows &= takes_part
         subject.tallies = [(about, count * takes_part) for about, count in subject.tallies]

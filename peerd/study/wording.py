@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from peerd.models.coefficient_table import Statistics
 from peerd.models.model import Model
 from peerd.models.problem import ProblemConfig
 
@@ -23,6 +24,12 @@ def rows_where(rows: float, filters: Sequence[str]) -> str:
 
 def model_name(problem: ProblemConfig) -> str:
     return f"{_NAMES.get(problem.model, problem.model)} regression"
+
+
+def events_of(known: Statistics) -> float | None:
+    """Where weights are no frequencies, only a Cox model's figure is a number of events."""
+    is_count = known.weight_kind == "frequency" or known.strata is not None
+    return known.scores.get("events") if is_count else None
 
 
 def of_fit(model: Model, problem: ProblemConfig) -> str:
@@ -47,7 +54,7 @@ def _methods(
     known = model.statistics
     assert known is not None
     text = f"A {name} was fitted to {rows_where(known.rows, where)}"
-    if events := known.scores.get("events"):
+    if events := events_of(known):
         text += f", with {counted(events, 'event')}"
     sentences = [text]
     if dropped := known.pooled and known.pooled.rows_dropped:

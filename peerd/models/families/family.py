@@ -177,6 +177,7 @@ class Family(ABC):
     penalised = False  # by default
     separates = False  # whether the data can leave it without a finite optimum
     uses_t = False  # for classical tests and intervals
+    scales_deviance = False  # whether its likelihood takes a dispersion that does not maximise it
     has_intercept = True
     needs_events = False
     multiplies_rows = False  # whether a row counts in proportion to exp(offset)

@@ -32,6 +32,7 @@ class _Gamma(RowLoss):
 
 
 class Gamma(LogLink):
+    scales_deviance = True
     ratio = "mean ratio"
 
     def loss(self, response: Response) -> Loss:

@@ -28,7 +28,7 @@ from peerd.study.own_results import (
 )
 from peerd.study.question import Bench, Outcome
 from peerd.study.release.measures import Measures
-from peerd.study.wording import counted, model_name, rows_where
+from peerd.study.wording import counted, events_of, model_name, rows_where
 from peerd.tables.readers.labels import column_key, quote
 from peerd.tables.recipe import Recipe
 
@@ -68,7 +68,9 @@ class BySite:
         estimate, error = (np.float64(table[key][at]) for key in ("estimate", "std_error"))
         if not (np.isfinite(estimate) and 0 < error < math.inf):
             return NOT_DETERMINED, nothing
-        counts = found.outcome.rows or 0, found.outcome.statistics.get("events") or 0
+        known = found.model.statistics
+        assert known is not None
+        counts = known.rows, events_of(known) or 0
         return 0, [estimate, error, *counts, *self._references(found.model)]
 
     def _references(self, model: Model) -> list[float]:
@@ -94,7 +96,7 @@ class BySite:
             for x, state in zip(references, states, strict=True)
         ]
         takes_part = not states[list(sites).index(bench.guards.peer)]
-        measures = await measure_sites(self._fit, takes_part, bench)
+        measures = await measure_sites(self._fit.subject, list(sites), takes_part, bench)
         measures.counts, measures.heavy = [], []  # each site's own were judged there
         measures.rows = measures.rows or max(rules.min_rows for rules in bench.rules)
         return self._outcome(list(sites.values()), states, figures), measures

@@ -8,13 +8,14 @@ import msgspec
 import numpy as np
 
 from peerd.core.errors import InputError
+from peerd.models.coefficient_table import Statistics
 from peerd.models.families import FAMILIES, Family
 from peerd.study.asking import by_column, figure
 from peerd.study.kinds.fitting import Fit, Within
 from peerd.study.lanes import exact_sum
 from peerd.study.question import Bench, Outcome
 from peerd.study.release.measures import Measures
-from peerd.study.wording import counted, model_name, rows_where
+from peerd.study.wording import counted, events_of, model_name, rows_where
 from peerd.tables.formulas.syntax import Formula
 from peerd.tables.formulas.variables import Variable
 from peerd.tables.readers.labels import quote
@@ -65,14 +66,12 @@ class Compare:
                 message = f"{quote(fit.problem.formula or '')}: {found.outcome.message}"
                 failure = msgspec.structs.replace(found.outcome, message=message)
                 return failure, measured[0].including(measured[1:])
-            assert found.model.statistics is not None
-            strata = found.model.statistics.strata
+            known = found.model.statistics
+        assert known is not None
         (dropped,) = await exact_sum(np.array([float(own)]), bench.group)
-        return self._outcome(outcomes, round(dropped), strata), measured[0].including(measured[1:])
+        return self._outcome(outcomes, round(dropped), known), measured[0].including(measured[1:])
 
-    def _outcome(
-        self, fitted: list[Outcome], dropped: int, strata: Sequence[str] | None
-    ) -> Outcome:
+    def _outcome(self, fitted: list[Outcome], dropped: int, last: Statistics) -> Outcome:
         from scipy.special import chdtrc
 
         problem, rows = self._fits[0].problem, []
@@ -91,11 +90,10 @@ class Compare:
                 test = [*map(figure, (statistic, abs(df), chdtrc(abs(df), statistic)))]
             aic = known["aic"] and known["aic"] + extra
             rows.append((fit.problem.formula, known["parameters"], likelihood, aic, *test))
-        assert fitted[0].rows is not None
-        events = fitted[0].statistics.get("events")
+        events, strata = events_of(last), last.strata
         methods = (
             f"{len(rows)} {model_name(problem)}s were fitted to the same "
-            f"{rows_where(fitted[0].rows, problem.where)}"
+            f"{rows_where(last.rows, problem.where)}"
             f"{', with ' + counted(events, 'event') if events else ''}"
             f"{', stratified by ' + ' and '.join(strata) if strata else ''}. Each is compared with "
             "the one before by AIC and, if they are nested, by the likelihood-ratio test."
@@ -105,7 +103,7 @@ class Compare:
         return Outcome(
             title=f"comparison of {problem.model} models",
             methods=methods,
-            rows=fitted[0].rows,
+            rows=last.rows,
             warnings=warnings,
             statistics={"rows_dropped": dropped} | ({"events": events} if events else {}),
             table=by_column(_COLUMNS, rows),
@@ -113,8 +111,7 @@ class Compare:
 
 
 def _statistic(small: Mapping[str, Any], large: Mapping[str, Any], family: Family) -> float:
-    """Where each likelihood has its own estimated dispersion, the larger model's is taken."""
-    if family.uses_t and "dispersion" in large:
+    if family.scales_deviance:  # by the larger model's dispersion, as R's `anova` does
         return max(float((small["deviance"] - large["deviance"]) / large["dispersion"]), 0.0)
     return max(2 * float(large["log_likelihood"] - small["log_likelihood"]), 0.0)
 

@@ -69,7 +69,7 @@ class Validate:
                 own = await compute(lambda: self._scored(model, bench))
         state, figures = await self._own(own, bench)
         states, table = await each_sites(state, figures, list(sites), bench)
-        measures = await measure_sites(self._fit, not state, bench)
+        measures = await measure_sites(self._fit.subject, list(sites), not state, bench)
         measures.rows = measures.rows or max(rules.min_rows for rules in bench.rules)
         own = own if own is not None and not state else Scored.empty(self._family)
         add = functools.partial(exact_sum, group=bench.group)
@@ -141,7 +141,7 @@ class Validate:
         methods = (
             f"A {model_name(problem)} ({problem.formula}) was fitted without each site in "
             "turn, and "
-            f"scored at that site by {joined(words)}. The row `all` scores those predictions "
+            f"scored at that site by {joined(words)}. The last row scores those predictions "
             f"together: {rows_where(rows, problem.where)} at {counted(states.count(0), 'site')}"
             f"{', with ' + counted(events, 'event') if events else ''}"
             f"{'' if self._family.has_intercept else ', compared within sites and strata'}."

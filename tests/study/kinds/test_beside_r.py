@@ -177,6 +177,18 @@ def test_compare(name, how):
     )
 
 
+def test_compare_gamma_models():
+    script = """g <- function(f) glm(f, Gamma("log"), d, epsilon = 1e-15)
+    say("p", anova(g(bili ~ age), g(bili ~ age + albumin), test = "LRT")[2, 5])"""
+    asked = {
+        "kind": "compare",
+        "model": "gamma",
+        "formulas": ["bili ~ age", "bili ~ age + albumin"],
+    }
+    (answer,) = ask("pbc", "in turn", asked)
+    assert np.log(answer.table["p_value"][1]) == close(np.log(in_r("pbc", script)["p"][0]))
+
+
 def test_models_that_are_not_nested_get_no_test_and_are_told_why():
     sides = ["age", "spline(age, 4)", "age", "loss + sex", "cal + sex"]
     asked = {"kind": "compare", "model": "linear", "formulas": [f"time ~ {x}" for x in sides]}

@@ -96,11 +96,10 @@ class ColumnSummary:
         codes = np.where(
             subject.used, np.where(own.codes < 0, own.levels, own.codes), own.levels + 1
         )
-        parts = [
-            [division.tally(weights, codes == at) for at in range(own.levels + 2)]
-            for weights in (None, division.weights)
-        ]
-        counts, weighted = await sums_of(parts, lane)
+        rows, size = division.codes >= 0, (own.levels + 2) * division.count
+        places = (codes * division.count + division.codes)[rows]
+        parts = (np.bincount(places, each, size) for each in (None, self._weights()[rows]))
+        counts, weighted = await sums_of([x.reshape(-1, division.count) for x in parts], lane)
         counts, weighted = np.rint(counts), _with_total(weighted)
         sizes, is_counted = counts[:-1].sum(axis=0), not (self._is_number and counts[-2].any())
         is_counted &= not self._is_number or bool(sizes.any())
@@ -153,7 +152,7 @@ class ColumnSummary:
 
     def _weights(self) -> Vector:
         weights = self._division.weights
-        return np.ones(len(self._values)) if weights is None else weights
+        return np.ones(len(self._division.codes)) if weights is None else weights
 
     async def _moments(
         self, used: Flags, sizes: Vector, totals: Vector, blank: Flags, is_flag: bool, lane: Lane

@@ -48,7 +48,7 @@ async def measure_sites(
 
     def own_subject() -> Subject:
         subject = of(bench)
-        for rows in (subject.used, subject.chosen):
+        for rows in (subject.used, subject.chosen, subject.others):
             rows &= takes_part
         subject.tallies = [(about, count * takes_part) for about, count in subject.tallies]
         codes = np.full(len(subject.used), sites.index(bench.guards.peer))

@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from peerd.core.display import Display
+from peerd.core.tabulation import Display
 from peerd.core.vectors import Vector
 from peerd.models.families import Family, WeightKind
 from peerd.models.wald import wald_test

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-from peerd.core.display import wrapped
+from peerd.core.tabulation import wrapped
 from peerd.core.vectors import Vector
 from peerd.models.coefficient_table import INTERCEPT, Curve, Summary
 from peerd.report.charts import BLUE, GREY, ORANGE, plain

@@ -9,8 +9,8 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from peerd.core.display import Display
 from peerd.core.files import replacing
+from peerd.core.tabulation import Display
 from peerd.models.coefficient_table import INTERCEPT, Summary
 from peerd.models.model import Model
 from peerd.node.progress import human_bytes

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from peerd.core.display import Display
+from peerd.core.tabulation import Display
 from peerd.models.coefficient_table import chance, interval, rounded
 from peerd.models.model import Model
 from peerd.study.proportional_hazards import GLOBAL

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from peerd.core.display import Display
+from peerd.core.tabulation import Display
 from peerd.tables.readers.labels import is_number
 
 Figures = Mapping[tuple[str, str], Mapping[str, float]]  # by statistic and level, and by group

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from peerd.api.answer import write_answer
-from peerd.core.display import Display, _width
+from peerd.core.tabulation import Display, _width
 from peerd.study.presenting import presented
 from tests.report.paper import ARMS, answers
 

@@ -52,7 +52,7 @@ async def life(config, me):
                 replace(config, problem=problem), me, None if me == 1 else patients(me), log
             )
             rows.load()
-            solution, terms, findings = await fit(
+            solution, terms, findings, _ = await fit(
                 Request(solver, secret=keyring.draw_secret()), rows, group
             )
             models.append(rows.beside(tables=True).outputs(terms, solution.progress.x, findings)[0])

@@ -116,7 +116,7 @@ def test_a_plan_is_written_held_approved_and_denied(daemons, run, tmp_path):
     assert [path.name for path in (tmp_path / "low").iterdir()] == ["answer.json"]
     assert (answer("low")["status"], answer("low")["rows"]) == ("held", None)
     page = (tmp_path / "report.html").read_text()
-    assert "<h2>whole</h2>" in page and page.count("Held: ") == 2 and "z <=" not in page
+    assert ">whole</h2>" in page and page.count("Held:") == 2 and "z <=" not in page
 
     allowed, denied = answer("low")["request"], answer("high")["request"]
     listed = run("requests", "--id", 2)

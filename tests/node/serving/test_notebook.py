@@ -85,7 +85,7 @@ def test_a_held_answer_is_raised_or_returned_and_both_kinds_are_escaped(study):
     answers = study.run({"analysis": [{"model": "linear", **one} for one in plan]})
     assert (answers["few"].status, answers["few"].request) == ("held", held.request)
     page = answers["all"]._repr_html_()
-    assert "<td>arm=&lt;b&gt;</td>" in page and "<b>" not in page
+    assert ">arm=&lt;b&gt;</td>" in page and "<b>" not in page
     assert "arm=<b>" in str(answers["all"])
 
 

@@ -1,49 +1,62 @@
 """R as an oracle. A test that calls it is skipped where there is no R."""
 
+import atexit
 import functools
 import io
 import shutil
 import subprocess
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-_PRELUDE = """
+# Loading survival takes longer than most scripts, so one R runs them all, each in a fork.
+_SERVER = """
 suppressMessages({library(survival); library(sandwich)})
 say <- function(name, ...) cat(name, sprintf("%.17g", c(...)), "\\n")
+.run <- function() {sink("output"); on.exit(sink()); source("script.R"); "done"}
+.told <- file("stdin", "r")
+cat("ready\\n")
+while (length(.folder <- readLines(.told, 1))) {
+    setwd(.folder)
+    cat(gsub("\\n", " ", parallel::mccollect(parallel::mcparallel(.run()))[[1]]), "\\n")
+    flush(stdout())
+}
 """
 
 
 @functools.cache
-def _is_installed():
-    command = ["Rscript", "-e", _PRELUDE.splitlines()[1]]
-    return shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
-
-
-@functools.cache
-def _has(package):
-    command = ["Rscript", "-e", f"stopifnot(nzchar(system.file(package = '{package}')))"]
-    return _is_installed() and not subprocess.run(command, capture_output=True).returncode
-
-
-def needs(package):
-    if not _has(package):
-        pytest.skip(f"needs R with {package}: r-cran-{package}")
+def _server():
+    if not shutil.which("Rscript"):
+        return None
+    lines = [part for line in _SERVER.splitlines() if line for part in ("-e", line)]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    server = subprocess.Popen(["Rscript", *lines], text=True, **pipes)
+    atexit.register(lambda: (server.kill(), server.wait()))
+    return server if server.stdout.readline() == "ready\n" else None
 
 
 def _run(script, text=""):
-    if not _is_installed():
+    if (server := _server()) is None:
         pytest.skip("needs R with survival and sandwich: r-cran-survival, r-cran-sandwich")
-    lines = [part for line in (_PRELUDE + script).splitlines() if line for part in ("-e", line)]
-    done = subprocess.run(["Rscript", *lines], input=text, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "script.R").write_text(script)
+        Path(folder, "rows.csv").write_text(text)
+        print(folder, file=server.stdin, flush=True)
+        assert (end := server.stdout.readline().strip()) == "done", end
+        return Path(folder, "output").read_text()
+
+
+def needs(package):
+    if _run(f"cat(nzchar(system.file(package = '{package}')))") != "TRUE":
+        pytest.skip(f"needs R with {package}: r-cran-{package}")
 
 
 def numbers(script, frame):
     """What the script passes to `say(name, numbers)`, by name. The frame is its `d`."""
-    output = _run(f'd <- read.csv(file("stdin"))\n{script}', frame.to_csv(index=False))
+    output = _run(f'd <- read.csv("rows.csv")\n{script}', frame.to_csv(index=False))
     lines = map(str.split, output.replace(" NA", " nan").splitlines())
     return {name: np.array(rest, float) for name, *rest in lines}
 

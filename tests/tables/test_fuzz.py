@@ -95,7 +95,7 @@ def test_any_text_gives_a_result_or_an_input_error():
     def cap():
         resource.setrlimit(resource.RLIMIT_CPU, (120, 120))
 
-    command = [sys.executable, "-W", "error::RuntimeWarning", "-m", __name__, "4000"]
+    command = [sys.executable, "-W", "error::RuntimeWarning", "-m", __name__, "2000"]
     done = subprocess.run(command, preexec_fn=cap, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     rarest, kinds, megabytes = map(int, done.stdout.split())

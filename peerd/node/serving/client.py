@@ -168,10 +168,7 @@ class Client:
         return msgspec.structs.replace(bare, tags=tags)
 
     def _post(self, site: int, message: messages.ToSite) -> None:
-        if (
-            self._clock() - self._heard_at.get(site, self._clock()) > _SILENT_S
-            and self._woke_at + _SILENT_S < self._clock()
-        ):
+        if max(self._heard_at.get(site, -1), self._woke_at) + _SILENT_S < self._clock():
             self._links.renew(site)
         self._links.post(site, msgspec.msgpack.encode(message))
 

@@ -41,7 +41,10 @@ class Routing:
             self.silence[peer] += 1
         return _SILENT_TICKS in self.silence.values() and self._update()
 
-    def merge(self, hearings: Iterable[Hearing]) -> bool:
+    def merge(self, hearings: Iterable[Hearing], teller: int) -> bool:
+        if self._me not in self._forwarders:
+            self._adopt({one.peer: one for one in hearings if one.peer in self._forwarders}, teller)
+            return self._update()
         for new in hearings:
             known = self.hearings.get(new.peer, Hearing(new.peer, -1, ()))
             if new.peer in self._forwarders and new > known:
@@ -50,6 +53,17 @@ class Routing:
                     known._replace(serial=new.serial + 1) if is_outbid else new
                 )
         return self._update()
+
+    def _adopt(self, told: dict[int, Hearing], teller: int) -> None:
+        """An analyst passes nothing on, so a peer that restarts cannot outbid what it remembers.
+
+        It takes each neighbour's word on the peers that this neighbour reaches.
+        """
+        reached = [told.pop(teller)] if teller in told else []
+        for one in reached:  # as the list grows
+            self.hearings[one.peer] = one
+            heard = (p for p in one.heard if p in told and one.peer in told[p].heard)
+            reached += map(told.pop, heard)
 
     def _update(self) -> bool:
         me, heard = self._me, tuple(p for p, ticks in self.silence.items() if ticks < _SILENT_TICKS)

@@ -196,7 +196,7 @@ class SealedLinks:
         self._troubles.pop(peer, None)
         self._digests[peer], routing = greeting.digest, self._routing
         before = set(routing.hops)
-        if routing.hear(peer) | routing.merge(greeting.hearings):
+        if routing.hear(peer) | routing.merge(greeting.hearings, peer):
             self._announce()
         for site in (site for site in self._roster.sites if site in routing.hops.keys() - before):
             if site in self._sessions and not self._sessions[site].is_open:

@@ -14,14 +14,15 @@ from peerd.solver.settings import NotNegative, SolverConfig
 from peerd.tables import FileOptions, TableOptions
 from peerd.tables.declared import CLASSES, Declared, declare
 from peerd.tables.description import Label
-from peerd.tables.formulas.syntax import parse_formula
+from peerd.tables.formulas.syntax import Effect, parse_formula
 from peerd.tables.readers.labels import column_key
-from peerd.tables.recipe import Recipe
+from peerd.tables.recipe import AS_CLUSTER, Recipe
 from peerd.tables.roles import Roles
 
 # Models of no table: the names of their arrays, and what makes the objective of those.
 OF_ARRAYS = {"quadratic": ("Bc", quadratic.from_arrays)}
 MODELS = (*FAMILIES, *OF_ARRAYS)
+_ROLES = ("weights", "offset", "exposure", "event", "strata", "cluster")
 
 
 class ProblemConfig(TableOptions, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -39,6 +40,9 @@ class ProblemConfig(TableOptions, frozen=True, kw_only=True, forbid_unknown_fiel
     exposure: str | None = None
     event: str | None = None
     strata: tuple[str, ...] = ()
+    cluster: str | None = None
+    reml: bool | None = None
+    quadrature: Annotated[int, Meta(ge=1, le=100)] | None = None
     site_effects: bool = False
     standardize: bool = True
     standard_errors: Literal["classical", "robust"] | None = None
@@ -50,7 +54,20 @@ class ProblemConfig(TableOptions, frozen=True, kw_only=True, forbid_unknown_fiel
 
     @property
     def roles(self) -> Roles:
-        return Roles(**{role: getattr(self, role) for role in Roles.__struct_fields__})
+        keys = {role: getattr(self, role) for role in _ROLES}
+        if self.formula is None:
+            return Roles(**keys)
+        formula = parse_formula(self.formula)
+        taken = {column_key(variable.name) for variable in formula.variables}
+        if self.cluster and self.cluster not in self.strata and column_key(self.cluster) in taken:
+            keys["cluster"] += AS_CLUSTER
+        groups = tuple(variable.name for variable in formula.groups)
+        return Roles(**keys, start=formula.start.name if formula.start else None, groups=groups)
+
+    @property
+    def effects(self) -> tuple[Effect, ...]:
+        """The random ones."""
+        return () if self.formula is None else parse_formula(self.formula).effects
 
     @property
     def has_intercept(self) -> bool:
@@ -71,12 +88,14 @@ class ProblemConfig(TableOptions, frozen=True, kw_only=True, forbid_unknown_fiel
     @property
     def errors(self) -> Literal["classical", "robust"]:
         """The kind of standard errors that a fit with no penalty gets."""
-        return self.standard_errors or ("robust" if self.weight_kind == "sampling" else "classical")
+        is_robust = self.weight_kind == "sampling" or self.cluster
+        return self.standard_errors or ("robust" if is_robust else "classical")
 
     @property
     def needs_errors(self) -> bool:
         """Whatever their cost."""
-        return bool(self.standard_errors) or (self.errors == "robust" and not self.is_penalised)
+        is_implied = self.effects or (self.errors == "robust" and not self.is_penalised)
+        return bool(self.standard_errors or is_implied)
 
     @property
     def searched(self) -> str | None:
@@ -141,13 +160,15 @@ def check_fit(problem: ProblemConfig, solver: SolverConfig, declared: Iterable[s
     _check_columns(problem, list(declared))
     _check_penalties(problem, solver)
     solver.check()
+    if problem.effects or problem.roles.start or problem.cluster:
+        raise InputError("clusters, random effects and Surv(start, stop, event) are not supported")
 
 
 def _check_columns(problem: ProblemConfig, declared: list[str]) -> None:
     family = FAMILIES.get(problem.model)
-    general = ("formula", "where", "derive", "standard_errors", "reference", "l1")
+    general = ("formula", "where", "derive", "standard_errors", "reference", "l1", "cluster")
     takes = (*family.takes, *general) if family else ()
-    for key in (*general[:3], *Roles.__struct_fields__, "site_effects", *general[3:]):
+    for key in (*general[:3], *_ROLES, "site_effects", *general[3:]):
         if getattr(problem, key) and key not in takes:
             models = [name for name, other in FAMILIES.items() if key in other.takes] or FAMILIES
             raise InputError(
@@ -160,9 +181,11 @@ def _check_columns(problem: ProblemConfig, declared: list[str]) -> None:
         raise InputError("problem.weight_kind goes with problem.weights, the name of a column")
     uses = {column_key(name): "features" for name in problem.features or ()}
     uses |= {column_key(problem.target): "target"} if problem.target else {}
-    for key in Roles.__struct_fields__:
-        for name in problem.strata if key == "strata" else filter(None, [getattr(problem, key)]):
-            if (other := uses.setdefault(column_key(name), key)) != key:
+    roles = problem.roles
+    for key in _ROLES:
+        for name in roles.strata if key == "strata" else filter(None, [getattr(roles, key)]):
+            is_shared = key == "cluster" and name in roles.strata
+            if (other := uses.setdefault(column_key(name), key)) != key and not is_shared:
                 raise InputError(f"{name!r} is both problem.{key} and problem.{other}; keep one")
     factors = problem.categorical if problem.formula is None else problem.features or ()
     for key in ("reference", "levels"):

@@ -22,7 +22,8 @@ from peerd.tables.recipe import SITE
 
 def read_table(config: Config, peer: int, data: Any, *, is_site: bool) -> Shard:
     """`data` is a path, a frame or arrays; or None for the site's database."""
-    is_plain = config.recipe.is_plain and not config.policy.map
+    is_by_site = column_key(config.problem.cluster or "") == SITE  # which no file need have
+    is_plain = config.recipe.is_plain and not (config.policy.map or is_by_site)
     try:
         shard = _plain(config, peer, data) if is_plain else _built(config, peer, data, is_site)
     except InputError as error:

@@ -11,6 +11,7 @@ from peerd.models.families import FAMILIES, Response
 from peerd.models.families.gaussian import Gaussian
 from peerd.models.fitting.folds import held_out
 from peerd.models.fitting.linear import Linear
+from peerd.models.fitting.rows import response_of
 from peerd.models.fitting.terms import unpack
 from peerd.models.inference.collinearity import find_collinearity
 from peerd.models.problem import ProblemConfig
@@ -44,7 +45,7 @@ def fit_subject(
         selection.computed.rows,
     )
     used = np.isin(rows.row_numbers, shard.batch.row_numbers, kind="table")
-    subject = selection.subject(used, unshown=problem.strata)
+    subject = selection.subject(used, unshown=problem.roles.grouping())
     listed = {column_key(name): levels for name, levels in problem.levels.items()}
     listed |= {CLASSES: problem.classes} if problem.classes else {}
     levels = {**declared.levels, **{key: tuple(map(str, x)) for key, x in listed.items()}}
@@ -123,8 +124,7 @@ def _add_response(
         amounts[f"exp({name})"] = np.exp(np.minimum(roles.shift, 100))
     subject.amounts += [Amount(n, spread(x)) for n, x in amounts.items() if x is not None]
     repeats = problem.weight_kind == "frequency"
-    known = roles.weights, roles.event, roles.strata
-    response = Response(y, len(classes or ()), 0.0, *known, repeats=repeats)
+    response = response_of(y, len(classes or ()), roles, repeats=repeats)
     if (events := family.events(response)) is not None:
         subject.tallies.append((problem.event or problem.target, np.count_nonzero(events)))
     for name in problem.strata:  # a small stratum takes its rows out of the fit
@@ -176,7 +176,7 @@ async def _heavy_residuals(objective: Linear, x: Vector, bench: Bench) -> list[f
     """A weight, an offset and a link can together make a spike that none of them is alone."""
 
     def own_squares() -> Vector:
-        _, slopes = objective.loss.value(objective.design.scores(x))
+        slopes = objective.residuals(x)
         return np.asarray(np.square(np.fmin(np.abs(slopes), LARGEST)).sum(axis=0))
 
     squares = await bench.host.compute(own_squares)

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import msgspec
 import numpy as np
@@ -114,6 +115,12 @@ def expansion_of(
     references = set(reference_columns(schema, problem.reference, pooled.mean))
     # A model with no intercept of its own is coded as if it had one, as by R's `coxph`.
     has_intercept = formula.has_intercept or problem.event is not None
-    expansion = expand(formula, schema, references, knots, has_intercept=has_intercept)
     fill = tuple(pooled.mean[: schema.width].tolist()) if problem.missing == "mean" else None
-    return msgspec.structs.replace(expansion, fill=fill)
+
+    def of(terms: tuple[tuple[int, ...], ...], has_intercept: bool) -> Expansion:
+        own = replace(formula, terms=terms)
+        found = expand(own, schema, references, knots, has_intercept=has_intercept)
+        return msgspec.structs.replace(found, fill=fill)
+
+    effects = tuple(of(effect.terms, effect.has_intercept) for effect in formula.effects)
+    return msgspec.structs.replace(of(formula.terms, has_intercept), effects=effects)

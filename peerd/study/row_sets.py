@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from peerd.core.vectors import Vector
-from peerd.models.families import FAMILIES, Response
+from peerd.models.families import FAMILIES
 from peerd.models.fitting.folds import held_out
+from peerd.models.fitting.rows import response_of
 from peerd.models.problem import ProblemConfig
 from peerd.study.leverage import OwnDesign
 from peerd.study.policy import NEAR_ONE
@@ -50,9 +51,7 @@ class RowSets:
         self._strata = np.zeros(shard.rows, np.intp) if roles.strata is None else roles.strata
         self._weights = np.ones(shard.rows) if roles.weights is None else roles.weights
         repeats = problem.weight_kind == "frequency"
-        self._response = Response(
-            values, count, 0.0, roles.weights, roles.event, self._strata, repeats=repeats
-        )
+        self._response = response_of(values, count, roles, strata=self._strata, repeats=repeats)
         self._at_risk = self._family.at_risk(self._response)
         # The rows that the coefficients rest on.
         self.informative = shard.rows if self._at_risk is None else int(self._at_risk.sum())

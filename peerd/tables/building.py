@@ -79,7 +79,7 @@ def computed_for(
     work = parsed.work(variables, filters=True, spare=not parsed.entries)
     permit([site.names[key] for key in work.inputs if key in site.names])
     labelled = {*roles.labelled(), *[table.target or ""] * classify}
-    if not (parts := list(compute(setting, site, work, labelled, roles.strata, also))):
+    if not (parts := list(compute(setting, site, work, labelled, roles.grouping(), also))):
         raise InputError(f"{site.source.name} has no rows to fit")
     return variables, parts[0]
 

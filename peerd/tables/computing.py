@@ -55,7 +55,7 @@ def compute(
     table: SiteTable | Loaded,
     work: Work,
     labelled: Collection[str],
-    strata: Collection[str],
+    grouping: Collection[str],
     also: Iterable[str] | None,
 ) -> Iterator[Computed]:
     """The `labelled` variables are no numbers. For a fit, `also` has more columns to be checked."""
@@ -63,7 +63,7 @@ def compute(
     inputs = [key for key in work.inputs if key in table.names]
     uses = _uses(work, labelled, is_sure=also is None)
     for rows in table.rows(dict.fromkeys([*(also or ()), *inputs]), uses, whole=also is not None):
-        count, programs = len(rows.row_numbers), setting.parsed.programs(work, rows.types, strata)
+        count, programs = len(rows.row_numbers), setting.parsed.programs(work, rows.types, grouping)
         values = {SITE: Coded([setting.site or ""], np.zeros(count, np.int32)), **rows.values}
         complete, selected = np.ones((2, count), bool)
         for key in inputs:

@@ -66,7 +66,7 @@ def declare(
     names = {column_key(name): name for name in parsed.recipe.columns}
     work = parsed.work(parsed.chosen(table, roles, parsed.offered), filters=True, spare=True)
     parsed.check_names(work, names, has_site=True)
-    programs = parsed.programs(work, {key: e.type for key, e in entries.items()}, roles.strata)
+    programs = parsed.programs(work, {key: e.type for key, e in entries.items()}, roles.grouping())
     levels = {}
     for name, variable in work.variables.items():
         found, is_target = programs.variables[name].type, name == table.target

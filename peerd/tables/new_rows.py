@@ -104,12 +104,15 @@ def prepare(
         labels = known if at is None else known | {at: schema.labels()}
         selection = Selection(numbers, list(known), at, classify, labels, earlier, revision)
 
-    # Weights, events and strata serve only to score the predictions, so a file may lack them.
+    # These roles serve only to score the predictions, so a file may lack them.
     present = Columns(source.name, source.columns or [])
     scoring = {
         role: name if with_target and name and (name in present or name in beside) else None
         for role, name in (("weights", roles.weights), ("event", roles.event))
     }
+    has_start = roles.start and (roles.start in present or roles.start in beside)
+    scoring["event"] = scoring["event"] if has_start or not roles.start else None
+    scoring["start"] = roles.start if scoring["event"] else None
     lacking = [name for name in roles.strata if name not in present and name not in beside]
     if lacking and scoring["event"]:
         source.warn(

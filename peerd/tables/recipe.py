@@ -19,6 +19,7 @@ from peerd.tables.readers.options import TableOptions
 from peerd.tables.roles import Roles
 
 SITE = "site"  # the site's name, unless a column has that one
+AS_CLUSTER = " (cluster)"  # after the name of a column that is also a variable of the formula
 
 
 class Recipe(msgspec.Struct, frozen=True, omit_defaults=True, dict=True):
@@ -99,8 +100,10 @@ class Parsed:
     def variables(self, named: Mapping[str, str]) -> dict[str, Variable]:
         """For each name the formula's variable, or else the column. `named` has its setting."""
         own = {v.name: v for v in self.formula.variables} if self.formula else {}
+        columns = {name: name.removesuffix(AS_CLUSTER * bool(own)) for name in named}
         return {
-            name: own.get(name) or Variable(name, of_column(key, name), pieces=("", name, ""))
+            name: own.get(name)
+            or Variable(name, of_column(key, columns[name]), pieces=("", name, ""))
             for name, key in named.items()
         }
 
@@ -154,7 +157,9 @@ class Parsed:
                 choices = [*names.values(), *self.derived]
                 raise unknown_column(expression.written, step, choices, known)
 
-    def programs(self, work: Work, types: Mapping[str, Type], strata: Collection[str]) -> Programs:
+    def programs(
+        self, work: Work, types: Mapping[str, Type], grouping: Collection[str]
+    ) -> Programs:
         known, derived = {SITE: self.site_type, **types}, {}
         for key, expression in work.derived.items():
             program, declared = check(expression, known), self.entries.get(key, Entry()).type
@@ -167,9 +172,9 @@ class Parsed:
             if (kind := program.type.kind) not in ("truth", "null"):
                 problem = f"mixed types: this is {WORDS[kind]}, and a filter is a condition"
                 raise expression.written.error(0, problem)
-        grouping = {k: Type("text") if t.kind == "identifier" else t for k, t in known.items()}
+        labels = {k: Type("text") if t.kind == "identifier" else t for k, t in known.items()}
         variables = {
-            name: check(v.expression, grouping if name in strata and v.expression.column else known)
+            name: check(v.expression, labels if name in grouping and v.expression.column else known)
             for name, v in work.variables.items()
         }
         return Programs(derived, filters, variables)

@@ -1,4 +1,4 @@
-"""Columns that are neither features nor the target: weights, offsets, events and strata."""
+"""Columns that are neither features nor the target: weights, offsets, events and groups."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -34,13 +34,25 @@ class Roles(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     exposure: str | None = None
     event: str | None = None
     strata: tuple[str, ...] = ()
+    start: str | None = None  # the time after which a row is at risk
+    cluster: str | None = None  # for the standard errors and the folds
+    groups: tuple[str, ...] = ()  # of random effects
 
     def numeric(self) -> dict[str, str]:
         """The role of each name."""
-        return {n: role for role in ("weights", "offset", "exposure") if (n := getattr(self, role))}
+        roles = ("weights", "offset", "exposure", "start")
+        return {name: role for role in roles if (name := getattr(self, role))}
 
     def labelled(self) -> dict[str, str]:
-        return ({self.event: "event"} if self.event else {}) | dict.fromkeys(self.strata, "strata")
+        return ({self.event: "event"} if self.event else {}) | self.grouping()
+
+    def grouping(self) -> dict[str, str]:
+        """Those that only say which rows go together, as an identifier may."""
+        return dict.fromkeys(self.clusters(), "cluster") | dict.fromkeys(self.strata, "strata")
+
+    def clusters(self) -> list[str]:
+        """Those of them whose groups have no sum or result of their own."""
+        return [name for name in (self.cluster, *self.groups) if name and name not in self.strata]
 
     def names(self) -> list[str]:
         return [*self.numeric(), *self.labelled()]
@@ -55,6 +67,8 @@ class RoleValues(NamedTuple):
     event: NDArray[np.bool_] | None = None
     strata: NDArray[np.intp] | None = None
     stratum_names: Sequence[str] = ("",)
+    start: Vector | None = None
+    clusters: NDArray[np.intp] | None = None
 
 
 def with_roles(
@@ -156,7 +170,9 @@ def role_values(batch: Batch, roles: Roles, source: str) -> RoleValues:
     shift = numbers(roles.offset)
     if exposure is not None:
         shift = np.log(exposure) + (0.0 if shift is None else shift)
-    values = RoleValues(weights, shift, _events(batch, roles.event, source))
+    events, start = _events(batch, roles.event, source), numbers(roles.start)
+    clusters = joint_codes(batch, [roles.cluster]) if roles.cluster else None
+    values = RoleValues(weights, shift, events, start=start, clusters=clusters)
     if not roles.strata:
         return values
     columns: list[Coded] = [batch.roles[name] for name in roles.strata]
@@ -166,6 +182,29 @@ def role_values(batch: Batch, roles: Roles, source: str) -> RoleValues:
         for kind in kinds.T
     ]
     return values._replace(strata=strata.reshape(-1), stratum_names=names)
+
+
+def joint_codes(batch: Batch, names: Sequence[str]) -> NDArray[np.intp]:
+    """From 0, for the combinations of these roles' labels that occur."""
+    codes = np.zeros(len(batch), np.intp)
+    for column in (batch.roles[name] for name in names):
+        codes = np.unique(codes * (len(column.levels) + 1) + column.codes, return_inverse=True)[1]
+    return codes
+
+
+def linked_rows(batch: Batch, roles: Roles) -> NDArray[np.intp] | None:
+    """A number for each row, which is the same for any two that share a risk set or a cluster."""
+    ties = [joint_codes(batch, [name]) for name in (roles.cluster, *roles.groups) if name]
+    ties += [joint_codes(batch, roles.strata)] if roles.event else []
+    if len(ties) < 2:
+        return ties[0] if ties else None
+    from scipy import sparse
+
+    starts = np.cumsum([0, *(codes.max(initial=0) + 1 for codes in ties)])
+    others = np.concatenate([codes + at for codes, at in zip(ties[1:], starts[1:], strict=False)])
+    edges = np.ones(len(others), bool), (np.tile(ties[0], len(ties) - 1), others)
+    graph = sparse.csr_array(edges, (starts[-1],) * 2)
+    return np.asarray(sparse.csgraph.connected_components(graph, directed=False)[1][ties[0]])
 
 
 def _events(batch: Batch, name: str | None, source: str) -> NDArray[np.bool_] | None:

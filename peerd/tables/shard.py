@@ -21,7 +21,7 @@ from peerd.tables.notices import Notice
 from peerd.tables.pooled_labels import Given, Labels, doubts
 from peerd.tables.readers.batch import Batch, Coded, Matrix
 from peerd.tables.readers.labels import by_value, canonical, column_key, twins
-from peerd.tables.roles import Roles, RoleValues, refuse, role_values
+from peerd.tables.roles import Roles, RoleValues, linked_rows, refuse, role_values
 from peerd.tables.schema import MISSING_LEVEL, Schema, align_indices, lay_out
 from peerd.tables.small_cells import SmallCells
 
@@ -108,7 +108,10 @@ class Shard:
         batch = self.batch
         if isinstance(batch.target, np.ndarray) and (found := outside(batch.target)):
             refuse(batch, self.name, self.names.target, batch.target, *found)
-        self.role_values()
+        if (start := self.role_values().start) is not None:
+            assert self._roles.start is not None and isinstance(batch.target, np.ndarray)
+            problem = f"is not before the row's {self.names.target!r}, as a start must be"
+            refuse(batch, self.name, self._roles.start, start, start >= batch.target, problem)
 
     def doubt_frequencies(self) -> None:
         weights, name = self.role_values().weights, self._roles.weights
@@ -179,7 +182,7 @@ class Shard:
     def part(self, index: int, count: int) -> "Shard":
         """A copy of the `index`-th (from 0) of `count` runs of rows of nearly equal length.
 
-        Rows with an event share their risk sets, so those are dealt out a whole stratum at a time.
+        Rows that share a risk set or a cluster stay together.
         """
         if not 0 <= index < count:
             raise ValueError(f"there is no part {index} of {count}")
@@ -187,12 +190,10 @@ class Shard:
             if not self.rows:
                 settle(self.describe(0))  # for its error
             return replace(self, making=None).part(index, count)
-        if self._roles.event is not None:
-            strata = self.role_values().strata
-            owners = np.zeros(self.rows, np.intp) if strata is None else strata % count
+        if (linked := linked_rows(self.batch, self._roles)) is not None:
             left_out = Dropped() if index else self._left_out
             notices = [] if index else list(self.notices)
-            batch = self.batch[owners == index]
+            batch = self.batch[linked % count == index]
             return replace(self, _batch=batch, _left_out=left_out, notices=notices)
         if self.rows < count:
             raise InputError(

@@ -362,7 +362,7 @@ def test_a_crash_at_any_moment_changes_nothing(seed):
         ({"formula": "ill ~ ill + age"}, "both sides"),
         ({"formula": "ill ~ poly(age, 2)"}, "'poly' cannot stand here"),
         ({"formula": "ill ~ age + (1 | ward)"}, "mixed models"),
-        ({"formula": "Surv(n, years, ill) ~ age"}, r"Surv\(start, stop, event\) is not supported"),
+        ({"formula": "Surv(ill) ~ age"}, r"write Surv\(time, event\), or Surv\(start"),
         ({"formula": "Surv(years, grade) ~ age"}, r"Surv\(time, status = 2\)"),
         ({"formula": "Surv(years, ill) ~ age", "model": "logistic"}, "is for model 'cox'"),
         ({"formula": "years ~ age", "model": "cox"}, r"needs Surv\(time, event\)"),

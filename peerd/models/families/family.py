@@ -31,6 +31,8 @@ class Response:
     every_class: bool = False  # has an output of its own, as the lasso needs
     repeats: bool = True  # a row of weight w is w rows, and not one row that counts w times
     least: int = 1  # the fewest rows that a count of scores may hold
+    start: Vector | None = None  # of the time at risk
+    clusters: NDArray[np.intp] | None = None
 
 
 class Rows(Protocol):

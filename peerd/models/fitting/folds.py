@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,10 +16,17 @@ _MOST_COPIES = 10_000_000
 
 def draw_folds(peer: int, response: Response, folds: int) -> NDArray[np.intp]:
     """Shuffle the rows and deal them out, class by class, so that each fold gets some of each."""
-    count = len(response.target)
+    kinds = response.target if response.classes else response.event
+    if (clusters := response.clusters) is None:
+        return _deal(peer, len(response.target), kinds, folds)
+    highest = np.zeros(clusters.max(initial=-1) + 1, np.intp)  # a cluster goes whole, by this class
+    np.maximum.at(highest, clusters, 0 if kinds is None else kinds)
+    return _deal(peer, len(highest), highest, folds)[clusters]
+
+
+def _deal(peer: int, count: int, kinds: NDArray[Any] | None, folds: int) -> NDArray[np.intp]:
     # Unlike NumPy's generators, a hash gives the same stream in every version.
     keys = np.frombuffer(hashlib.shake_128(b"peerd folds %d" % peer).digest(8 * count), "<u8")
-    kinds = response.target if response.classes else response.event
     order = np.lexsort((keys,) if kinds is None else (keys, kinds))
     drawn = np.empty(count, np.intp)
     drawn[order] = (np.arange(count) + peer) % folds
@@ -29,7 +37,8 @@ def held_out(peer: int, response: Response, folds: int) -> Iterator[Vector]:
     """For each fold, each row's weight in it. A row that repeats is dealt copy by copy."""
     count = len(response.target)
     weights = np.ones(count) if response.weights is None else response.weights
-    if response.weights is None or not response.repeats or (weights % 1).any():
+    is_whole = response.weights is None or not response.repeats or response.clusters is not None
+    if is_whole or (weights % 1).any():
         drawn = draw_folds(peer, response, folds)
         return (weights * (drawn == fold) for fold in range(folds))
     each = weights // folds * (weights.sum() > _MOST_COPIES)  # too many to shuffle

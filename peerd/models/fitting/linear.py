@@ -101,6 +101,10 @@ class Linear:
         flattest = self.loss.flattest  # which is also the intercept's curvature
         return min(self.scaling.least_penalty, flattest) * self.share
 
+    def residuals(self, x: Vector) -> Vector:
+        """The loss's derivative by each score."""
+        return self.loss.value(self.design.scores(x))[1]
+
     def accuracy(self, x: Vector) -> float | None:
         return self.loss.accuracy(self.design.scores(x)) if self.design.rows else None
 

@@ -31,7 +31,8 @@ class SiteRows:
         sites: Sequence[int],
     ) -> None:
         family = FAMILIES[problem.model]
-        names = [name for name in problem.roles.names() if name not in problem.strata]
+        aside = {*problem.roles.grouping(), problem.roles.start}
+        names = [name for name in problem.roles.names() if name not in aside]
         classes = len(schema.classes or ())
         target: Any = np.empty(0, np.intp if classes else np.float64)
         matrix, roles = np.empty((0, schema.width)), RoleValues(event=np.empty(0, bool))
@@ -47,7 +48,7 @@ class SiteRows:
         shift = 0.0 if roles.shift is None else roles.shift
         self.matrix = _with_sites(matrix, peer, sites)
         self.stratum_names, self._family = roles.stratum_names, family
-        self._response = Response(target, classes, shift, roles.weights, roles.event, roles.strata)
+        self._response = response_of(target, classes, roles, shift=shift)
         with np.errstate(all="ignore"):
             self.profile = profile_of(schema, matrix, target, self.roles)
         self.moments = self.unexpanded = self._moments()
@@ -95,6 +96,12 @@ class SiteRows:
         weights = np.ones(len(own.target)) if own.weights is None else own.weights
         happened = 0.0 if events is None else weights @ events
         return np.array([self._entries, np.sum(weights * own.shift), happened])
+
+
+def response_of(target: Any, classes: int, roles: RoleValues, **more: Any) -> Response:
+    """With no shift, unless that is given."""
+    names = ("weights", "event", "strata", "start", "clusters")
+    return Response(target, classes, **{name: getattr(roles, name) for name in names} | more)
 
 
 def expanded(moments: Moments, expansion: Expansion, width: int) -> Moments | None:

@@ -61,10 +61,13 @@ class Survival(Asked):
             not formula.event
             or formula.offset
             or formula.strata
+            or formula.start
+            or formula.effects
             or any(v.knots for v in formula.features)
         ):
             raise InputError(
-                "`survival` takes Surv(time, event) ~ 1, or ~ the columns of its groups"
+                "`survival` takes Surv(time, event) ~ 1, or ~ the columns of its groups. A start, "
+                "strata, splines, offsets and random effects are not supported"
             )
         super().__init__(asked, recipe, {v.name: v for v in formula.variables})
         self._time, self._event = formula.target.name, formula.event.name

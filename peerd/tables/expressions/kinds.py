@@ -105,7 +105,7 @@ class _Checker:
         if operation == "column":
             self._steps[index] = step._replace(value=column_key(value))
             if (found := self._types[column_key(value)]).kind == "identifier":
-                problem = f"{quote(value)} is an identifier, which may only group rows, as strata"
+                problem = f"{quote(value)} is an identifier, which may only group rows"
                 raise self._written.error(at, problem)
             return found
         if operation == "date":

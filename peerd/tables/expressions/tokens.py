@@ -21,7 +21,7 @@ _STRAY = {
     "--": "comments are not allowed",
     "/*": "comments are not allowed",
     "**": "write ^ or power(x, y)",
-    "||": "write `or`; text cannot be joined",
+    "||": "write `or`, or for uncorrelated effects (1 | g) + (0 + x | g); text cannot be joined",
     "%in%": "write `x in (1, 2)` in an expression, or a:b in a formula",
     "&": "write `and`",
     "!": "write `not`",

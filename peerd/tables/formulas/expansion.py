@@ -39,7 +39,7 @@ class Term(msgspec.Struct, frozen=True):
         return (parts[::-1] for parts in itertools.product(*self.factors[::-1]))
 
 
-class Expansion(msgspec.Struct, frozen=True):
+class Expansion(msgspec.Struct, frozen=True, omit_defaults=True):
     """Its parts are the features of the variables' `Schema`, and then each spline's `bends`."""
 
     terms: tuple[Term, ...]
@@ -47,6 +47,7 @@ class Expansion(msgspec.Struct, frozen=True):
     has_intercept: bool
     references: tuple[int, ...]  # the levels that some term leaves out
     fill: tuple[float, ...] | None = None  # for each of the schema's features, where it is missing
+    effects: tuple["Expansion", ...] = ()  # the columns of each random effect
 
     @property
     def width(self) -> int:

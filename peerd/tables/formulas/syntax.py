@@ -7,18 +7,44 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from peerd.core.errors import PublicError
-from peerd.core.limits import MAX_DEPTH
+from peerd.core.limits import MAX_DEPTH, MAX_EFFECTS
 from peerd.tables.expressions.tokens import Token, Written
 from peerd.tables.formulas.algebra import Algebra
-from peerd.tables.formulas.variables import Tokens, Variable, added, arguments, computed, of_call
-from peerd.tables.readers.labels import column_key, quote
+from peerd.tables.formulas.variables import (
+    Tokens,
+    Variable,
+    added,
+    arguments,
+    computed,
+    namer,
+    of_call,
+    of_survival,
+)
+from peerd.tables.readers.labels import quote
 
 _UNSUPPORTED = {
-    "|": "mixed models, as with (1 | g), are not supported",
+    "|": "a random effect goes in brackets and is added to the other terms: x + (1 | g)",
     "/": "`/` is not supported; write a + a:b, or I(a / b) to divide",
     "~": "a formula has only one `~`",
     ")": "this bracket was never opened",
 }
+
+
+_NO_PART = "a random effect can only be added to the other terms, as in x + (1 | g)"
+_NO_GROUP = "after `|` stands a column, or a:b, or a/b. For anything else, `derive` a column"
+
+
+@dataclass(frozen=True)
+class Effect:
+    """One (terms | group)."""
+
+    group: tuple[str, ...]  # names among the formula's `groups`
+    terms: tuple[tuple[int, ...], ...]
+    has_intercept: bool
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.group)
 
 
 @dataclass(frozen=True)
@@ -32,10 +58,13 @@ class Formula:
     features: tuple[Variable, ...]
     terms: tuple[tuple[int, ...], ...]  # as indices of `features`, the shortest first
     has_intercept: bool
+    start: Variable | None = None
+    groups: tuple[Variable, ...] = ()
+    effects: tuple[Effect, ...] = ()  # a feature may be in these alone
 
     @property
     def variables(self) -> list[Variable]:
-        roles = (self.target, self.event, self.offset, *self.strata)
+        roles = (self.target, self.event, self.start, self.offset, *self.strata, *self.groups)
         return [*self.features, *filter(None, roles)]
 
 
@@ -50,6 +79,7 @@ class _Parser:
         self._algebra = Algebra(self._error)
         self._variables: list[tuple[Variable, str]] = []  # each with its role, if it has one
         self._bits: dict[object, int] = {}
+        self._effects: list[tuple[list[int], list[int], bool]] = []  # as `Effect`, in bits
         self._depth, self._constants = 0, 0
         self._has_intercept, self._is_removing = True, False
 
@@ -69,67 +99,117 @@ class _Parser:
         symbols = [token.symbol for token in self._tokens]
         if "~" not in symbols[1:]:
             raise self._error("write the target, `~` and the terms, as in y ~ x + z")
-        target, event = self._left(self._tokens[: (tilde := symbols.index("~")) + 1])
+        start, target, event = self._left(self._tokens[: (tilde := symbols.index("~")) + 1])
         self._at = tilde + 1
         terms = sorted(self._sum(), key=int.bit_count)
         if self._next.kind != "end":
             raise self._unexpected()
-        members = [[at for at in range(t.bit_length()) if t >> at & 1] for t in terms]
-        roles: dict[str, list[Variable]] = {"": [], "offset": [], "strata": []}
+        members = list(map(_members, terms))
+        random = [bits for groups, slopes, _ in self._effects for bits in (*groups, *slopes)]
+        roles: dict[str, list[Variable]] = {"": [], "offset": [], "strata": [], "group": []}
         places = {}
-        for at in sorted({at for term in members for at in term}):
+        for at in sorted({at for term in (*terms, *random) for at in _members(term)}):
             variable, role = self._variables[at]
-            places[at], start = len(roles[role]), variable.expression.steps[0].at
+            places[at], place = len(roles[role]), variable.expression.steps[0].at
             roles[role].append(variable)
             if role and any(len(term) > 1 for term in members if at in term):
-                raise self._written.error(start, f"{role}() cannot be part of an interaction")
+                raise self._written.error(place, f"{role}() cannot be part of an interaction")
             if variable.expression.column and replace(variable, use="either").identity in (
                 replace(one, use="either").identity for one in filter(None, (target, event))
             ):
-                raise self._written.error(start, f"{quote(variable.name)} is on both sides of `~`")
-        named = _namer()
+                raise self._written.error(place, f"{quote(variable.name)} is on both sides of `~`")
+        named = namer()
         features = tuple(map(named, roles[""]))
         offsets = roles["offset"]
-        return Formula(
+
+        def placed(each: list[int]) -> tuple[tuple[int, ...], ...]:
+            every = map(_members, sorted(each, key=int.bit_count))
+            return tuple(tuple(map(places.__getitem__, t)) for t in every if self._is_term(t))
+
+        fixed = Formula(
             named(target),
             event and named(event),
             named(functools.reduce(added, offsets)) if offsets else None,
             tuple(map(named, roles["strata"])),
             features,
-            tuple(tuple(map(places.__getitem__, t)) for t in members if self._is_term(t)),
+            placed(terms),
             self._has_intercept,
+            start and named(start),
+            tuple(map(named, roles["group"])),
         )
+        names = {1 << at: fixed.groups[to].name for at, to in places.items() if self._is_group(at)}
+        effects = (
+            Effect(tuple(map(names.__getitem__, groups)), placed(slopes), has_intercept)
+            for groups, slopes, has_intercept in self._effects
+        )
+        return replace(fixed, effects=tuple(dict.fromkeys(effects)))
+
+    def _is_group(self, at: int) -> bool:
+        return self._variables[at][1] == "group"
 
     def _is_term(self, members: list[int]) -> bool:
         return not self._variables[members[0]][1]
 
-    def _left(self, tokens: Tokens) -> tuple[Variable, Variable | None]:
+    def _left(self, tokens: Tokens) -> tuple[Variable | None, Variable, Variable | None]:
+        """The start, the target and the event."""
         is_call = tokens[0].kind == "word" and tokens[1].symbol == "("
         if not is_call or (call := self._call()) != tokens[:-1]:
-            return computed(self._written, tokens), None
+            return None, computed(self._written, tokens), None
         if call[0].symbol != "surv":
             if (target := of_call(self._written, call)).knots or call[0].symbol == "offset":
                 raise self._written.error(0, f"{call[0].symbol}() cannot be the target")
-            return target, None
-        if len(given := arguments(call)) != 2:
-            delayed = "Surv(start, stop, event) is not supported; " * (len(given) == 3)
-            raise self._written.error(0, f"{delayed}write Surv(time, event)")
-        if [[token.symbol for token in own[:2]] for own in given] == [
-            ["time", "="],
-            ["event", "="],
-        ]:
-            given = [own[2:] for own in given]  # as R lets them be named
-        return computed(self._written, given[0]), computed(self._written, given[1])
+            return None, target, None
+        return of_survival(self._written, call)
 
     def _sum(self) -> list[int]:
         terms: list[int] = []
         was_removing, operator = self._is_removing, self._take("+", "-") or "+"
         while operator:
             self._is_removing = was_removing != (operator == "-")
-            terms = self._algebra.apply(operator, terms, self._chain("*", self._interaction))
+            if self._is_effect():
+                self._effect()
+            else:
+                terms = self._algebra.apply(operator, terms, self._chain("*", self._interaction))
             operator = self._take("+", "-")
         self._is_removing = was_removing
         return terms
+
+    def _is_effect(self) -> bool:
+        """Whether a bracket opens here with a `|` of its own."""
+        depth = 0
+        for token in itertools.islice(self._tokens, self._at, None):
+            depth += (token.symbol == "(") - (token.symbol == ")")
+            if not depth or (depth == 1 and token.symbol == "|"):
+                break
+        return depth == 1 and token.symbol == "|"
+
+    def _effect(self) -> None:
+        if self._depth or self._is_removing:
+            raise self._error(_NO_PART)
+        fixed, self._has_intercept, self._depth = self._has_intercept, True, 1
+        self._take("(")
+        slopes, groups = self._sum(), list[int]()
+        if not (slopes or self._has_intercept):
+            raise self._error("this random effect has no term, and no intercept either")
+        if not all(self._is_term([at]) for term in slopes for at in _members(term)):
+            raise self._error("offset() and strata() cannot be part of a random effect")
+        if not (joint := self._take("|")):
+            raise self._unexpected()
+        while joint != ")":
+            if (token := self._next).kind not in ("word", "name"):
+                raise self._error(_NO_GROUP)
+            column = computed(self._written, [token._replace(kind="name"), token])
+            groups = [*groups, self._bit(replace(column, use="factor"), "group")]
+            self._at += 1
+            if not (joint := self._take(":", "/", ")")):
+                raise self._error(_NO_GROUP)
+            if joint != ":":
+                self._effects.append((groups, slopes, self._has_intercept))
+        if len(self._effects) > MAX_EFFECTS:
+            raise self._error(f"a formula takes at most {MAX_EFFECTS} random effects")
+        if self._next.symbol in ("*", ":", "^"):
+            raise self._error(_NO_PART)
+        self._has_intercept, self._depth = fixed, 0
 
     def _interaction(self) -> list[int]:
         return self._chain(":", self._power)
@@ -155,6 +235,8 @@ class _Parser:
 
     def _atom(self) -> list[int]:
         token = self._next
+        if self._is_effect():
+            raise self._error(_NO_PART)
         if self._take("("):
             self._depth += 1
             if self._depth > MAX_DEPTH:
@@ -204,15 +286,5 @@ class _Parser:
         return self._error(_UNSUPPORTED.get(self._next.symbol, problem))
 
 
-def _namer() -> Callable[[Variable], Variable]:
-    """Columns are found by name whatever its case, and C(x) is named as x is."""
-    taken: set[str] = set()
-
-    def named(variable: Variable) -> Variable:
-        numbered = (f"{variable.name} ({count})" for count in itertools.count(2))
-        names = itertools.chain([variable.name], numbered)
-        name = next(name for name in names if column_key(name) not in taken)
-        taken.add(column_key(name))
-        return replace(variable, name=name)
-
-    return named
+def _members(term: int) -> list[int]:
+    return [at for at in range(term.bit_length()) if term >> at & 1]

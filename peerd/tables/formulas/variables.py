@@ -1,7 +1,7 @@
 """What a formula's names and calls stand for: `age`, `log(chol)`, `C(cp)`, `spline(age, 4)`."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -21,6 +21,8 @@ _INSTEAD = {
     "poly": "write x + I(x^2)",
     "cbind": "give one row for each outcome, with its count in `weights`",
     "scale": "write I((x - 50) / 10), with numbers that all sites share",
+    "cluster": "set problem.cluster",
+    "frailty": "a Cox model with random effects is not supported; set problem.cluster",
     "relevel": "set problem.reference",
     "ifelse": "write I(case when … then … else … end)",
     "cut": "write I(case when … then … else … end)",
@@ -102,6 +104,33 @@ def of_call(written: Written, call: Tokens) -> Variable:
         advice = _INSTEAD.get(function) or suggestion(function, _CALLS)
         raise written.error(start, f"{quote(call[0].value)} cannot stand here; {advice}")
     return computed(written, [*call, call[-1]])
+
+
+def of_survival(written: Written, call: Tokens) -> tuple[Variable | None, Variable, Variable]:
+    """The start, the time and the event."""
+    if len(given := arguments(call)) not in (2, 3):
+        raise written.error(0, "write Surv(time, event), or Surv(start, stop, event)")
+    keys = ["time", *["time2"] * (len(given) == 3), "event"]
+    if [[token.symbol for token in own[:2]] for own in given] == [[key, "="] for key in keys]:
+        given = [own[2:] for own in given]  # as R lets them be named
+    if (last := given[-1])[0].symbol == "type" and last[1].symbol == "=":
+        raise written.error(last[0].start, "only censoring on the right is supported")
+    *start, target, event = (computed(written, own) for own in given)
+    return start[0] if start else None, target, event
+
+
+def namer() -> Callable[[Variable], Variable]:
+    """Columns are found by name whatever its case, and C(x) is named as x is."""
+    taken: set[str] = set()
+
+    def named(variable: Variable) -> Variable:
+        numbered = (f"{variable.name} ({count})" for count in itertools.count(2))
+        names = itertools.chain([variable.name], numbered)
+        name = next(name for name in names if column_key(name) not in taken)
+        taken.add(column_key(name))
+        return replace(variable, name=name)
+
+    return named
 
 
 def added(a: Variable, b: Variable) -> Variable:

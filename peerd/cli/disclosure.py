@@ -169,7 +169,9 @@ def _summed(config: Config, description: Description | None) -> list[str]:
             f"the same for each of {problem.folds} folds apart, into which the rows are dealt"
         )
     last = "at the end, the sums behind the table: its likelihood, scores and any standard errors"
-    if FAMILIES[problem.model].classifies:
+    if problem.roles.cluster or problem.effects:
+        found.append("the number of clusters, and sums over them; no cluster's name")
+    if FAMILIES[problem.model].classifies and not FAMILIES[problem.model].is_ordered:
         last += "; with two classes, each one's counts of scores in bins"
         least = config.policy.min_count or 1
         last += f" of at least {least} rows" if least > 1 else ", which may hold a single row"

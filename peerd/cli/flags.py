@@ -96,6 +96,7 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
         ("weights", "how much each row counts"),
         ("offset", "added to the score"),
         ("exposure", "its logarithm is added to the score"),
+        ("cluster", "rows with one value here go together, in standard errors and folds"),
         ("event", "cox: whether the time in --target ended in an event"),
     ):
         add(f"--{name}", metavar="COLUMN", help=text)
@@ -115,6 +116,13 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
         ("strata", "cox: give each value of this column its own baseline hazard"),
     ):
         add(f"--{name}", action="append", metavar="COLUMN", help=f"{text}; may be repeated")
+    add(
+        "--reml",
+        type=_boolean,
+        metavar="true|false",
+        help="for a linear mixed model (default: true)",
+    )
+    add("--quadrature", type=int, metavar="N", help="points for one random effect (default: 25)")
     add("--missing", choices=("error", "drop", "mean"), help="what to do with missing values")
     add("--standardize", type=_boolean, metavar="true|false", help="penalise in standard units")
     add("--standard-errors", choices=("classical", "robust"), help="fit with no penalty, for these")

@@ -65,8 +65,9 @@ def _score(
             strata
         ]
     if at.any():
-        own: list[Any] = [None if v is None else v[at] for v in (weights, event, strata)]
-        tally.add(scores[at], Response(rows.y[at], classes, 0.0, *own))
+        given = {"weights": weights, "event": event, "strata": strata, "start": rows.roles.start}
+        own: dict[str, Any] = {name: v[at] for name, v in given.items() if v is not None}
+        tally.add(scores[at], Response(rows.y[at], classes, **own))
 
 
 def _predict(own: Predictor, path: Path, file: FileOptions) -> list[str]:

@@ -74,6 +74,8 @@ def main(args: argparse.Namespace) -> int:
         print(f"starting {len(files)} peers from {printable(str(config.path))}", file=sys.stderr)
         if args.data and config.problem.event:
             print("risk sets are never divided: each stratum goes to one peer", file=sys.stderr)
+        elif args.data and config.problem.roles.clusters():
+            print("clusters are never divided: each goes to one peer", file=sys.stderr)
         arguments = {peer: [f"--id={peer}", *common] for peer in config.peers}
         for peer in config.sites if args.policy else ():
             arguments[peer].append(f"--policy={args.policy.replace('{id}', str(peer))}")

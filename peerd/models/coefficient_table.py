@@ -1,69 +1,23 @@
 """The coefficient table."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
-import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 from peerd.core.tabulation import Display
 from peerd.core.vectors import Vector
-from peerd.models.families import Family, WeightKind
+from peerd.models.families import Family
+from peerd.models.fit_statistics import Statistics
 from peerd.models.wald import wald_test
-from peerd.tables.notices import Pooled
 
 INTERCEPT = "(intercept)"
 _WARNING = "Warning: "
-
-
-class Curve(msgspec.Struct, frozen=True):
-    """Of cross-validation."""
-
-    key: str  # l1 or l2
-    folds: int
-    penalties: tuple[float, ...]
-    deviances: tuple[float, ...]  # held out, for a row
-
-    def doubts(self) -> list[str]:
-        """The largest l1 leaves no coefficient, so only there does an end of the path end all."""
-        best = int(np.argmin(self.deviances))
-        if best < len(self.penalties) - 1 and (best or self.key == "l1"):
-            return []
-        which, beyond = ("last", "smaller") if best else ("first", "larger")
-        return [
-            f"cross-validation picked the {which} penalty on its path, {self.key} = "
-            f"{self.penalties[best]:.4g}, so a {beyond} one may be better still. Try one"
-        ]
-
-
-class Statistics(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """About a fit to the rows of all sites. None stands for a figure that is not finite."""
-
-    rows: float
-    weight_kind: WeightKind = "frequency"
-    l1: float = 0.0
-    l2: float = 0.0
-    curve: Curve | None = None
-    standard_errors: Literal["classical", "robust"] | None = None
-    strata: tuple[str, ...] | None = None  # of `cox`; None in a model that did not record them
-    held: tuple[int, ...] = ()  # the features that are reference levels
-    parameters: int = 0
-    log_likelihood: float | None = None
-    deviance: float | None = None
-    aic: float | None = None
-    scores: dict[str, float | None] = {}
-    warnings: list[str] = []  # those of `pooled` too
-    pooled: Pooled | None = None
-
-    def penalty(self) -> str:
-        """In words; empty if there is none."""
-        parts = [f"{key} = {size:.4g}" for key, size in (("l1", self.l1), ("l2", self.l2)) if size]
-        if self.curve is not None:
-            parts.append(f"{self.curve.key} chosen by {self.curve.folds}-fold cross-validation")
-        return ", ".join(parts)
+_COUNTS = ("rows", "events", "clusters")
 
 
 class Layout(NamedTuple):
@@ -146,7 +100,7 @@ class Summary(dict[str, NDArray[Any]]):
         spare = [self._test, *["95% interval"] * has_ratio, "std. error"] * self.has_errors
         warned = [note for note in self.notes if note.startswith(_WARNING)]
         figures = [
-            f"{name} {value:,.10g}" if name in ("rows", "events") else f"{name} {_figure(value)}"
+            f"{name} {value:,.10g}" if name in _COUNTS else f"{name} {_figure(value)}"
             for name, value in self.statistics.items()
         ]
         return Display(
@@ -176,16 +130,27 @@ class Summary(dict[str, NDArray[Any]]):
 def tabulate(
     family: Family,
     layout: Layout,
-    weights: Vector,
+    intercept: Vector,
+    coef: Vector,
     covariance: Vector | None,
     statistics: Statistics | None,
     title: str,
 ) -> Summary:
-    """`weights` are a saved model's rows, with the intercept first."""
+    """The `intercept` and `coef` are a saved model's."""
     names, held = [INTERCEPT, *layout.features], statistics.held if statistics else ()
     worded, classes = [INTERCEPT, *(layout.labels or layout.features)], layout.classes
     shown = np.delete(np.arange(len(names)), [1 + index for index in held])
     shown = shown if family.has_intercept and layout.has_intercept else shown[1:]
+    weights = np.column_stack([intercept[: len(coef)], coef])
+    if family.is_ordered:
+        between = [f"{below}|{above}" for below, above in itertools.pairwise(classes)]
+        shown = np.append(shown[1:], len(names) + np.arange(len(between)))
+        names, worded, weights = (
+            names + between,
+            worded + between,
+            np.append(weights, -intercept)[None],
+        )
+        title, classes = f"{title}: {' < '.join(map(str, classes))}", ()
     estimate = family.contrast(weights)[:, shown]
     labels: dict[str, Sequence[object]] = {"term": [names[at] for at in shown] * len(estimate)}
     if len(classes) > 2:
@@ -200,7 +165,8 @@ def tabulate(
         figures, notes = _figures(statistics), _notes(statistics, references, layout.notes)
         if statistics.strata:
             notes.insert(0, f"Stratified by {' and '.join(statistics.strata)}.")
-    owners = np.repeat(np.arange(-1, len(layout.terms)), [1, *(n for *_, n in layout.terms)])[shown]
+    owners = np.repeat(np.arange(-1, len(layout.terms)), [1, *(n for *_, n in layout.terms)])
+    owners = np.pad(owners, (0, len(names) - len(owners)), constant_values=-1)[shown]
     tests = {
         name: wald_test(
             label, np.tile(owners == at, len(estimate)), estimate.ravel(), covariance, degrees
@@ -218,6 +184,9 @@ def tabulate(
         statistics=figures,
         notes=[*map(str, tests.values()), *notes],
     )
+    if family.is_ordered:  # a threshold has no ratio
+        for name in ("ratio", "ratio_low", "ratio_high"):
+            summary[name][-len(intercept) :] = math.nan
     summary.tests = {name: test.figures() for name, test in tests.items()}
     summary.term_labels = {name: label for name, label, _ in layout.terms}
     if layout.labels:
@@ -232,6 +201,7 @@ def _figures(statistics: Statistics) -> dict[str, float]:
         "deviance": statistics.deviance,
         "AIC": statistics.aic,
         **statistics.scores,
+        **({} if statistics.clusters is None else {"clusters": statistics.clusters}),
     }
     return {name: math.nan if value is None else value for name, value in figures.items()}
 
@@ -245,8 +215,7 @@ def _notes(statistics: Statistics, references: list[str], more: Sequence[str]) -
     elif statistics.standard_errors is None:
         notes = ["There are no standard errors: the fit did not converge, or was not checked."]
     else:
-        kind = "robust (HC0)" if statistics.standard_errors == "robust" else "classical"
-        notes = [f"Standard errors are {kind}."]
+        notes = [f"Standard errors are {statistics.errors('classical')}."]
     if statistics.weight_kind != "frequency":
         notes.append(f"The rows have {statistics.weight_kind} weights.")
     if (pooled := statistics.pooled) and (pooled.rows_dropped or pooled.cells_filled):

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike, NDArray
 from peerd.core.errors import InputError
 from peerd.core.files import replacing
 from peerd.core.vectors import Vector
-from peerd.models.coefficient_table import Statistics, Summary, tabulate
+from peerd.models.coefficient_table import Summary, tabulate
 from peerd.models.families import FAMILIES
+from peerd.models.fit_statistics import Statistics
 from peerd.models.labelling import layout_of
 from peerd.models.prediction import Extras, Predictor
 from peerd.tables import FileOptions, Schema, TableOptions
@@ -21,7 +22,7 @@ from peerd.tables.readers.arrays import load_arrays
 
 T = TypeVar("T")
 
-FORMAT = 3  # which only a model with a formula or derived columns needs
+FORMAT = 3  # which only a formula, derived columns and the latest families need
 # These are written as format 1 wherever a reader of that would predict rightly from them.
 _FIRST_KINDS = ("logistic", "ridge", "quadratic", "custom")
 _WITHOUT_TABLE = ("quadratic", "custom")
@@ -55,7 +56,7 @@ class Model:
 
     @property
     def classes(self) -> NDArray[Any] | None:
-        """The labels of a `logistic` model, in the order of its probabilities."""
+        """The labels of a `logistic` or `ordinal` model, in the order of its probabilities."""
         if self.schema is None or self.schema.classes is None:
             return None
         return np.array(self.schema.classes)
@@ -113,7 +114,8 @@ class Model:
         if (expansion := self.extras.expansion) is not None:
             expansion.check(self.schema)
         width = self.extras.width(self.schema) + len(self.extras.sites)
-        shapes = {"coef": (*outputs, width), "intercept": outputs}
+        rows = (1,) if family.is_ordered else outputs
+        shapes = {"coef": (*rows, width), "intercept": outputs}
         if self.fill is not None:
             shapes["fill"] = (width,)
         held = self.statistics.held if self.statistics else ()
@@ -122,8 +124,9 @@ class Model:
         if self.covariance is not None:
             has_intercept = expansion.has_intercept if expansion else True
             has_intercept &= family.has_intercept
-            contrasts = len(family.contrast(np.zeros(outputs or 1)))
-            shapes["covariance"] = (contrasts * (width + has_intercept - len(held)),) * 2
+            contrasts = len(family.contrast(np.zeros(rows or 1)))
+            intercepts = outputs[0] if family.is_ordered else has_intercept
+            shapes["covariance"] = (contrasts * (width + intercepts - len(held)),) * 2
         for name, shape in shapes.items():
             array = getattr(self, name)
             if array is None or array.shape != shape or array.dtype.kind not in "fi":
@@ -166,12 +169,12 @@ class Model:
         if self.coef is None:
             raise InputError(f"a {self.kind} model has no coefficient table; its solution is `x`")
         own = predictor(self)
-        weights = np.column_stack([np.atleast_1d(own.intercept), np.atleast_2d(own.coef)])
+        weights = np.atleast_1d(own.intercept), np.atleast_2d(own.coef)
         layout, known = layout_of(own), self.statistics
         title = f"{self.kind} model" + (f" of {layout.target}" if layout.target else "")
         if known is not None and known.strata is None and "strata" in own.family.takes:
             known = msgspec.structs.replace(known, strata=("site", *self.extras.roles.strata))
-        return tabulate(own.family, layout, weights, self.covariance, known, title)
+        return tabulate(own.family, layout, *weights, self.covariance, known, title)
 
     def to_sklearn(self) -> Any:
         """A fitted scikit-learn estimator, for arrays with the columns in `features`.
@@ -218,8 +221,9 @@ def read_model(raw: bytes) -> Model:
 
 def write_model(model: Model, file: BinaryIO) -> None:
     is_first = model.kind in _FIRST_KINDS and not model.extras.changes_scores
+    least = 1 if is_first else FAMILIES[model.kind].format
     arrays: dict[str, Any] = {
-        "format": FORMAT if model.extras.recipe.computes else 1 if is_first else 2,
+        "format": FORMAT if model.extras.recipe.computes else least,
         "kind": model.kind,
         "x": model.x,
         "coef": model.coef,

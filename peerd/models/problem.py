@@ -1,6 +1,7 @@
 """[problem]: what is fitted."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import msgspec
@@ -139,6 +140,10 @@ def spelt_out(problem: ProblemConfig, *, names_model: bool) -> ProblemConfig:
     for key, call in (("event", "Surv"), ("strata", "strata")):
         if key in keys and model in FAMILIES and key not in FAMILIES[model].takes:
             raise InputError(f"{call}() in problem.formula is for model {timed!r}, not {model!r}")
+    if model in FAMILIES and FAMILIES[model].is_ordered and not formula.has_intercept:
+        raise InputError(
+            f"model {model!r} has thresholds for its intercept, which cannot be removed"
+        )
     if not (formula.terms or formula.has_intercept):
         raise InputError("problem.formula has no term, and no intercept either")
     keys = {key: value for key, value in keys.items() if value is not None}
@@ -148,8 +153,16 @@ def spelt_out(problem: ProblemConfig, *, names_model: bool) -> ProblemConfig:
 def declared_by(problem: ProblemConfig, recipe: Recipe) -> Declared:
     """Raises if the problem does not go with the recipe's codebook."""
     listed = {*map(column_key, problem.levels), *[CLASSES] * bool(problem.classes)}
-    classify = FAMILIES[problem.model].classifies
-    return declare(recipe.parsed, problem, problem.roles, classify=classify, listed=listed)
+    family = FAMILIES[problem.model]
+    found = declare(
+        recipe.parsed, problem, problem.roles, classify=family.classifies, listed=listed
+    )
+    order = {CLASSES: tuple(dict.fromkeys(map(str, problem.classes)))} if problem.classes else {}
+    return (
+        replace(found, levels=found.levels | order, needs_order=True)
+        if family.is_ordered
+        else found
+    )
 
 
 def check_fit(problem: ProblemConfig, solver: SolverConfig, declared: Iterable[str] = ()) -> None:
@@ -160,8 +173,8 @@ def check_fit(problem: ProblemConfig, solver: SolverConfig, declared: Iterable[s
     _check_columns(problem, list(declared))
     _check_penalties(problem, solver)
     solver.check()
-    if problem.effects or problem.roles.start or problem.cluster:
-        raise InputError("clusters, random effects and Surv(start, stop, event) are not supported")
+    if problem.effects:
+        raise InputError("random effects are not supported")
 
 
 def _check_columns(problem: ProblemConfig, declared: list[str]) -> None:
@@ -177,6 +190,8 @@ def _check_columns(problem: ProblemConfig, declared: list[str]) -> None:
             )
         if family and key in family.needs and not getattr(problem, key):
             raise InputError(f"model {problem.model!r} needs problem.{key}, the name of a column")
+    if problem.cluster and problem.standard_errors == "classical":
+        raise InputError('problem.cluster makes the standard errors robust; remove "classical"')
     if problem.weight_kind != "frequency" and not problem.weights:
         raise InputError("problem.weight_kind goes with problem.weights, the name of a column")
     uses = {column_key(name): "features" for name in problem.features or ()}

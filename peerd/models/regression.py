@@ -5,13 +5,14 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 from peerd.core.vectors import Vector, from_bytes, from_triangle
-from peerd.models.coefficient_table import Curve, Statistics
 from peerd.models.families import FAMILIES, Family
 from peerd.models.families.log_link import ratios
+from peerd.models.fit_statistics import Curve, Statistics
 from peerd.models.fitting.design import Design
 from peerd.models.fitting.linear import Linear
 from peerd.models.fitting.rows import SiteRows
@@ -52,7 +53,8 @@ class Regression:
         terms, recipe = self.terms, self.recipe
         is_named = terms.sites and any(name != str(site) for site, name in recipe.sites.items())
         kept = recipe if is_named or not recipe.is_plain else PLAIN
-        return Extras(self.problem.roles, terms.sites, kept, terms.expansion)
+        roles = msgspec.structs.replace(self.problem.roles, cluster=None, groups=())
+        return Extras(roles, terms.sites, kept, terms.expansion)
 
     @property
     def _family(self) -> Family:
@@ -111,6 +113,7 @@ class Regression:
             standard_errors=problem.errors,
             strata=strata if "strata" in self._family.takes else None,
             held=terms.held,
+            cluster=problem.cluster,
             warnings=warnings,
         )
         scatter = mean = math.nan
@@ -124,15 +127,15 @@ class Regression:
 
     def model(self, x: Vector, findings: Findings | None) -> Model:
         terms, family, scaling = self.terms, self._family, self.terms.scaling()
-        coef, intercept = scaling.coefficients(
-            x, family, classes := len(terms.schema.classes or ())
-        )
+        classes, size = len(terms.schema.classes or ()), self.objective.coefficients
+        coef, intercept = scaling.coefficients(x[:size], family, classes)
+        intercept = family.intercepts(intercept, x[size:])
         shape, packed = family.shape(classes), findings.covariance if findings else None
         intercept = intercept if family.has_intercept else np.array([self._origin(x)])
         return Model(
             np.concatenate([coef.reshape(-1), intercept]),
             self.problem.model,
-            coef.reshape(*shape, -1).copy(),
+            (coef if shape else coef[0]).copy(),
             intercept.reshape(shape),
             terms.schema,
             scaling.mean.copy(),

@@ -9,7 +9,8 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from peerd.core.tabulation import wrapped
 from peerd.core.vectors import Vector
-from peerd.models.coefficient_table import INTERCEPT, Curve, Summary
+from peerd.models.coefficient_table import INTERCEPT, Summary
+from peerd.models.fit_statistics import Curve
 from peerd.report.charts import BLUE, GREY, ORANGE, plain
 from peerd.report.pictures import Picture, picture
 
@@ -24,9 +25,10 @@ def forest_plot(summary: Summary) -> list[Picture]:
 
 
 def forest(summary: Summary) -> Figure | None:
-    """The terms that have an interval, but for intercepts, whose scale is another."""
+    """The terms that have an interval. Intercepts and thresholds have another scale."""
     names = summary["term"]
-    shown = np.flatnonzero(np.isfinite(summary["std_error"]) & (names != INTERCEPT))[:_MOST_TERMS]
+    is_known = np.isfinite(summary["std_error"]) & ~np.isnan(summary.get("ratio", 0.0))
+    shown = np.flatnonzero(is_known & (names != INTERCEPT))[:_MOST_TERMS]
     if not len(shown):
         return None
     names = summary.get("label", names)

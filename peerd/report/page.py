@@ -98,7 +98,11 @@ def _largest(model: Model, whole: Display) -> Display:
     outputs = ["coefficient"] if model.classes is None else model.classes[-len(coef) :].tolist()
     largest = np.argsort(-np.abs(coef).max(axis=0), kind="stable")[:_MOST_COLUMNS]
     lines = [(names[column], coef[:, column]) for column in largest]
-    lines.append((INTERCEPT, np.atleast_1d(model.intercept)))
+    if model.intercept.size > len(coef):
+        outputs, thresholds = ["coefficient"], model.summary()["term"][-model.intercept.size :]
+        lines += zip(thresholds, -model.intercept[:, None], strict=True)
+    else:
+        lines.append((INTERCEPT, np.atleast_1d(model.intercept)))
     note = "The largest coefficients come first, each in its column's own units."
     if len(names) > len(largest):
         note += f" There are {len(names):,} columns in all."

@@ -65,7 +65,7 @@ async def _fit_table(
         objective = await _search(own, solver, progress, host)
     if own.needs_collinearity(solver.settings.method):
         found = await find_collinearity(objective, group, host.compute)
-        whitening = Whitening(1, objective.dimension, found.for_outputs(objective.loss.outputs))
+        whitening = Whitening(1, objective.dimension, objective.moving(found.basis))
     solution = solver.solution(await solver.descend(objective, progress, whitening))
 
     is_optimum = solution.ending == "converged" or not config.tolerance

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from peerd.core.vectors import Vector
-from peerd.models.families.cox import Partial
+from peerd.models.families.partial_likelihood import Partial
 from peerd.models.regression import Regression
 from peerd.study.asking import figure
 from peerd.study.distinct import TooManyError
@@ -37,6 +37,10 @@ async def drift_tests(own: Regression, x: Vector, bench: Bench) -> dict[str, dic
     except TooManyError as error:
         raise UntestedError(str(error)) from None
     weights = response.weights if own.problem.weight_kind == "frequency" else None
+    if response.start is not None:  # a row that ends at the start takes back the risk before it
+        weights = np.ones(len(times)) if weights is None else weights
+        times, weights = np.append(times, response.start), np.append(weights, -weights)
+        died = np.append(died, np.zeros_like(died))
     rows = times, died, np.zeros(len(times), np.intp), weights
     survival = (await Curves.of(marks, rows, 1, group, compute)).estimates()[0][0]
     passed = 1 - np.append(1, survival)  # just before each mark

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import msgspec
 
-from peerd.models.coefficient_table import Statistics
+from peerd.models.fit_statistics import Statistics
 from peerd.network.collectives.equality import Comparison
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes

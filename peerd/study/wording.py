@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 
-from peerd.models.coefficient_table import Statistics
+from peerd.models.fit_statistics import Statistics
 from peerd.models.model import Model
 from peerd.models.problem import ProblemConfig
 
 _NAMES = {"cox": "Cox proportional hazards", "poisson": "Poisson"}
+_NAMES |= {"negative_binomial": "negative binomial", "ordinal": "proportional-odds ordinal"}
 
 
 def counted(count: float, noun: str) -> str:
@@ -71,6 +72,7 @@ def _methods(
     if penalty := known.penalty():
         sentences.append(f"The fit is penalised ({penalty}), and has no standard errors")
     elif known.standard_errors:
-        kind = "robust (HC0)" if known.standard_errors == "robust" else "model-based"
+        kind = known.errors("model-based")
+        kind += f", over {counted(known.clusters, 'cluster')}" if known.clusters else ""
         sentences.append(f"Standard errors are {kind}, with 95% Wald intervals")
     return ". ".join(sentences) + "."

@@ -10,7 +10,7 @@ from peerd.core.errors import InputError, PublicError
 from peerd.tables.codebook.entries import Entry
 from peerd.tables.description import Description
 from peerd.tables.pooled_labels import Labels
-from peerd.tables.readers.labels import column_key, listing, positions, quote
+from peerd.tables.readers.labels import column_key, is_number, listing, positions, quote
 from peerd.tables.readers.options import TableOptions
 from peerd.tables.recipe import SITE, Parsed, check_number
 from peerd.tables.roles import Roles
@@ -33,6 +33,7 @@ def with_labels(description: Description, labels: Mapping[str, Labels]) -> Descr
 class Declared:
     levels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # by key
     sites: tuple[str, ...] = ()
+    needs_order: bool = False  # of the classes
 
     def hidden(self, own: Description) -> Description:
         """A site's description, without the labels that need not travel."""
@@ -51,6 +52,13 @@ class Declared:
         """Everyone's, with those labels back in it."""
         labels = labels_of(merged)
         levels = {key: values for key, values in self.levels.items() if key in labels}
+        is_sorted = self.needs_order and CLASSES in labels and CLASSES not in levels
+        found = labels[CLASSES].settled() if is_sorted else []
+        if len(found) > 2 and not all(map(is_number, found)):
+            raise PublicError(
+                "the target's classes are text, and the model needs their order. List them from "
+                "lowest to highest, as `levels` in the codebook or in problem.classes"
+            )
         if SITE in labels and SITE not in levels and {*labels[SITE].values} <= {*self.sites}:
             levels[SITE] = tuple(name for name in self.sites if name in labels[SITE].values)
         return with_labels(merged, {key: Labels.listed(values) for key, values in levels.items()})

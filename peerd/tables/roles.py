@@ -199,12 +199,13 @@ def linked_rows(batch: Batch, roles: Roles) -> NDArray[np.intp] | None:
     if len(ties) < 2:
         return ties[0] if ties else None
     from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
 
     starts = np.cumsum([0, *(codes.max(initial=0) + 1 for codes in ties)])
     others = np.concatenate([codes + at for codes, at in zip(ties[1:], starts[1:], strict=False)])
     edges = np.ones(len(others), bool), (np.tile(ties[0], len(ties) - 1), others)
     graph = sparse.csr_array(edges, (starts[-1],) * 2)
-    return np.asarray(sparse.csgraph.connected_components(graph, directed=False)[1][ties[0]])
+    return np.asarray(connected_components(graph, directed=False)[1][ties[0]])
 
 
 def _events(batch: Batch, name: str | None, source: str) -> NDArray[np.bool_] | None:

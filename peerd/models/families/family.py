@@ -1,54 +1,17 @@
-"""What a family states.
-
-A row's scores are its linear predictors. The solver holds them with a row for each output and a
-column for each row of data; a saved model holds them the other way round, as scikit-learn does.
-"""
+"""What a family states."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from peerd.core.vectors import Vector
+from peerd.models.families.loss import Loss, Response
 
 WeightKind = Literal["frequency", "sampling", "precision"]
-
-
-@dataclass(frozen=True)
-class Response:
-    """All that one site's rows hold beside their features."""
-
-    target: NDArray[Any]  # values, or indices of classes
-    classes: int = 0
-    shift: Vector | float = 0.0  # the scores when all coefficients are 0
-    weights: Vector | None = None
-    event: NDArray[np.bool_] | None = None
-    strata: NDArray[np.intp] | None = None
-    every_class: bool = False  # has an output of its own, as the lasso needs
-    repeats: bool = True  # a row of weight w is w rows, and not one row that counts w times
-    least: int = 1  # the fewest rows that a count of scores may hold
-    start: Vector | None = None  # of the time at risk
-    clusters: NDArray[np.intp] | None = None
-
-
-class Rows(Protocol):
-    """A site's features; see `Design`."""
-
-    total_rows: float
-
-    def gram(
-        self, weights: Callable[[slice], Vector], outputs: int, basis: Vector | None, precise: bool
-    ) -> Vector: ...
-
-    def blocks(self, basis: Vector | None) -> Iterator[tuple[slice, Vector]]: ...
-
-    def sums(
-        self, groups: NDArray[np.intp], count: int, weights: Vector, basis: Vector | None
-    ) -> Vector: ...
 
 
 class Totals(NamedTuple):
@@ -60,6 +23,7 @@ class Totals(NamedTuple):
     parameters: int
     target_scatter: float
     target_mean: float = math.nan
+    extras: Vector = np.empty(0)  # as `Loss.at` takes them
 
 
 class Measures(NamedTuple):
@@ -68,102 +32,7 @@ class Measures(NamedTuple):
     scores: dict[str, float]
     dispersion: float = 1.0  # by which the classical covariance is scaled
     doubt: str | None = None  # about classical standard errors
-
-
-class Loss(ABC):
-    """One site's loss, summed over its rows, as a function of their scores.
-
-    Up to a constant it is half the deviance.
-    """
-
-    outputs = 1
-    steepest = math.inf  # bounds on a row's second derivative
-    flattest = 0.0
-    widest = math.inf  # the deviation of the scores from which rounding swamps the Hessian
-    is_quadratic = False
-    expects_gram = False  # whether the expected information is the rows' Gram matrix
-
-    def __init__(self, response: Response) -> None:
-        self.response = response
-
-    @abstractmethod
-    def value(self, scores: Vector) -> tuple[float, Vector]:
-        """The loss and its derivative by each score. May overwrite `scores`."""
-
-    @abstractmethod
-    def sums(self, scores: Vector, centre: float) -> Vector:
-        """This site's part of the totals for `Family.measures`. `centre` is the mean score.
-
-        Beyond the first four, they must be of one unit.
-        """
-
-    @abstractmethod
-    def hessian(self, scores: Vector, rows: Rows, basis: Vector | None, precise: bool) -> Vector:
-        """As `Rows.gram` gives it."""
-
-    @abstractmethod
-    def scatter(self, scores: Vector, rows: Rows, basis: Vector) -> Vector:
-        """The sum of the outer products of the rows' gradients, for robust standard errors."""
-
-    def spread(self, rows: Rows, basis: Vector | None) -> Vector:
-        """A Gram matrix for one output, which is singular where every Hessian is."""
-        counts = self.weigh(np.ones(len(self.response.target)))
-        return rows.gram(lambda at: counts[None, None, at], 1, basis, True)
-
-    def accuracy(self, scores: Vector) -> float | None:
-        return None
-
-    def hazard(self, scores: Vector) -> tuple[NDArray[np.intp], Vector, Vector] | None:
-        """Strata, times and the logarithm of the cumulative hazard at the score 0."""
-        return None
-
-    def weigh(self, values: Vector, rows: slice = slice(None)) -> Vector:
-        weights = self.response.weights
-        return values if weights is None else values * weights[rows]
-
-    def weigh_squares(self, values: Vector, rows: slice = slice(None)) -> Vector:
-        """For products of two of a row's terms, each of which has the weight unless it repeats."""
-        weighed = self.weigh(values, rows)
-        return weighed if self.response.repeats else self.weigh(weighed, rows)
-
-    def total(self, values: NDArray[Any]) -> float:
-        return float(self.weigh(values).sum())
-
-
-class RowLoss(Loss):
-    """A loss in which each row has a term of its own."""
-
-    @abstractmethod
-    def first(self, scores: Vector) -> tuple[Vector, Vector]:
-        """Each row's loss and its derivatives, from scores that include the shift."""
-
-    @abstractmethod
-    def second(self, scores: Vector, rows: slice) -> Vector:
-        """These rows' second derivatives: outputs × outputs × rows."""
-
-    def value(self, scores: Vector) -> tuple[float, Vector]:
-        losses, slopes = self.first(self.shifted(scores))
-        return self.total(losses), self.weigh(slopes)
-
-    def hessian(self, scores: Vector, rows: Rows, basis: Vector | None, precise: bool) -> Vector:
-        scores = self.shifted(scores)
-
-        def weights(at: slice) -> Vector:
-            return self.weigh(self.second(scores[:, at], at), at)
-
-        return rows.gram(weights, self.outputs, basis, precise)
-
-    def scatter(self, scores: Vector, rows: Rows, basis: Vector) -> Vector:
-        slopes = self.first(self.shifted(scores.copy()))[1]
-
-        def weights(at: slice) -> Vector:
-            return self.weigh_squares(slopes[:, None, at] * slopes[:, at], at)
-
-        return rows.gram(weights, self.outputs, basis, True)
-
-    def shifted(self, scores: Vector) -> Vector:
-        shift = self.response.shift
-        return scores + shift if isinstance(shift, np.ndarray) or shift else scores
+    notes: Sequence[str] = ()
 
 
 class Tally(Protocol):
@@ -176,6 +45,8 @@ class Tally(Protocol):
 
 class Family(ABC):
     classifies = False
+    is_ordered = False  # whether its classes share one score, with thresholds between them
+    format = 2  # the first of model.npz that knows of it
     penalised = False  # by default
     separates = False  # whether the data can leave it without a finite optimum
     uses_t = False  # for classical tests and intervals
@@ -200,6 +71,15 @@ class Family(ABC):
 
     @abstractmethod
     def tally(self) -> Tally: ...
+
+    @property
+    def scorer(self) -> "Family":
+        """The family whose loss judges its predictions."""
+        return self
+
+    def parameters(self, width: int, classes: int) -> int:
+        """How many coefficients it fits, if `width` counts the intercept."""
+        return width * max(classes - 1, 1)
 
     def outside(self, target: Vector) -> tuple[NDArray[np.bool_], str] | None:
         """The targets that it does not take, and what is wrong with them."""
@@ -232,6 +112,14 @@ class Family(ABC):
     def expand(self, weights: Vector, classes: int) -> Vector:
         """From a row of weights for each output to the rows of a saved model."""
         return weights
+
+    def intercepts(self, intercept: Vector, extras: Vector) -> Vector:
+        """A saved model's."""
+        return intercept
+
+    def threshold_slopes(self, extras: Vector) -> Vector | None:
+        """Of each threshold, by each of the extras."""
+        return None
 
     def contrast(self, weights: Vector) -> Vector:
         """From the rows of a saved model to those of its table."""

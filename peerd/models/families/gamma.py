@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peerd.core.vectors import Vector
-from peerd.models.families.family import Loss, Measures, Response, RowLoss, Totals
+from peerd.models.families.family import Measures, Totals
 from peerd.models.families.log_link import LogLink, tame_exp
+from peerd.models.families.loss import Loss, Response, RowLoss
 
 
 class _Gamma(RowLoss):

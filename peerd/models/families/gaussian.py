@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from peerd.core.vectors import Vector
-from peerd.models.families.family import Family, Loss, Measures, Response, RowLoss, Tally, Totals
+from peerd.models.families.family import Family, Measures, Tally, Totals
+from peerd.models.families.loss import Loss, Response, RowLoss
 
 
 class _Squares(RowLoss):
@@ -71,7 +72,7 @@ class Gaussian(Family):
         return target_mean
 
     def measures(self, totals: Totals) -> Measures:
-        (squares, log_weights), rows, _, parameters, scatter, _ = totals
+        (squares, log_weights), rows, _, parameters, scatter, *_ = totals
         likelihood = log_weights / 2 - rows / 2 * (np.log(2 * math.pi * squares / rows) + 1)
         variance = squares / (rows - parameters) if rows > parameters else math.nan
         scores = {"R²": 1 - squares / scatter, "residual deviation": math.sqrt(variance)}

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from peerd.core.vectors import Vector
-from peerd.models.families.family import Family, Loss, Response, Tally
+from peerd.models.families.family import Family, Tally
+from peerd.models.families.loss import Loss, Response
 
 # Far beyond any optimum, and far below where a gradient's square would overflow.
 _HIGHEST = 150.0
@@ -49,4 +50,4 @@ class LogLink(Family, ABC):
         return ratios(scores)
 
     def tally(self) -> Tally:
-        return _Deviance(self.loss)
+        return _Deviance(self.scorer.loss)

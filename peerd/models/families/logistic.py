@@ -6,6 +6,7 @@ than there are classes.
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,8 @@ from numpy.typing import NDArray
 
 from peerd.core.errors import InputError
 from peerd.core.vectors import Vector
-from peerd.models.families.family import Family, Loss, Measures, Response, RowLoss, Tally, Totals
+from peerd.models.families.family import Family, Measures, Tally, Totals
+from peerd.models.families.loss import Loss, Response, RowLoss
 
 # The AUC comes from counts of each class's scores in these bins, which are even in the asinh of a
 # score's distance from the mean. So each is 3% of that distance wide, however strong the model.
@@ -127,14 +129,15 @@ class _Multinomial(RowLoss):
 
 
 @dataclass
-class _Accuracy:
+class Accuracy:
+    log_probabilities: Callable[[Vector], Vector]
     rows: float = 0
     right: float = 0
     unknown: float = 0
     loss: float = 0.0
 
     def add(self, scores: Vector, response: Response) -> None:
-        y, logs = response.target, _log_probabilities(scores)
+        y, logs = response.target, self.log_probabilities(scores)
         weights = np.ones(len(y)) if response.weights is None else response.weights
         known = np.flatnonzero(y >= 0)
         self.rows += float(weights.sum())
@@ -201,7 +204,7 @@ class Logistic(Family):
         return np.exp(_log_probabilities(scores))
 
     def tally(self) -> Tally:
-        return _Accuracy()
+        return Accuracy(_log_probabilities)
 
     def twin(self, l1: float, l2: float) -> Any:
         from sklearn.linear_model import LogisticRegression

@@ -7,8 +7,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peerd.core.vectors import Vector
-from peerd.models.families.family import Loss, Measures, Response, RowLoss, Totals
+from peerd.models.families.family import Measures, Totals
 from peerd.models.families.log_link import LogLink, tame_exp
+from peerd.models.families.loss import Loss, Response, RowLoss
+
+
+def saturated(counts: Vector) -> Vector:
+    """Each count's log-likelihood where it is its own mean."""
+    from scipy.special import gammaln, xlogy
+
+    return np.asarray(xlogy(counts, counts) - counts - gammaln(counts + 1))
+
+
+def events_in(totals: Totals) -> float:
+    return float(f"{totals.target_mean * totals.weight:.12g}")  # without the mean's rounding
 
 
 class _Poisson(RowLoss):
@@ -25,12 +37,9 @@ class _Poisson(RowLoss):
         return tame_exp(scores)[1][None]
 
     def sums(self, scores: Vector, centre: float) -> Vector:
-        from scipy.special import gammaln
-
         counts, means = self._counts, np.maximum(tame_exp(self.shifted(scores))[0], 1e-100)
-        saturated = counts * (self._logs - 1) - gammaln(counts + 1)
         pearson = (counts - means) ** 2 / means
-        return np.array([self.value(scores)[0], self.total(saturated), self.total(pearson)])
+        return np.array([self.value(scores)[0], self.total(saturated(counts)), self.total(pearson)])
 
 
 class Poisson(LogLink):
@@ -53,18 +62,17 @@ class Poisson(LogLink):
         return self.baseline(target_mean) - log_mean
 
     def measures(self, totals: Totals) -> Measures:
-        (loss, saturated, pearson), free = totals.sums, totals.rows - totals.parameters
+        (loss, likeliest, pearson), free = totals.sums, totals.rows - totals.parameters
         dispersion, doubt = pearson / free if free > 0 else math.nan, None
         # Both large enough to matter, and beyond chance.
         if free > 0 and dispersion > max(1.25, 1 + 4 * math.sqrt(2 / free)):
             doubt = (
                 f"overdispersion: the counts vary {dispersion:.3g} times as much as a Poisson "
                 "model expects, so these standard errors are too small. "
-                'Set standard_errors = "robust"'
+                'Set model = "negative_binomial", or standard_errors = "robust"'
             )
-        events = float(f"{totals.target_mean * totals.weight:.12g}")  # without the mean's rounding
-        scores = {"dispersion": dispersion, "events": events}
-        return Measures(saturated - loss, 2 * loss, scores, doubt=doubt)
+        scores = {"dispersion": dispersion, "events": events_in(totals)}
+        return Measures(likeliest - loss, 2 * loss, scores, doubt=doubt)
 
     def twin(self, l1: float, l2: float) -> Any:
         from sklearn.linear_model import PoissonRegressor

@@ -12,28 +12,42 @@ Indices = NDArray[np.intp]
 Events = NDArray[np.bool_]
 
 _MOST_EVENTS = 50_000_000
-_WIDEST = 600.0  # of logarithms whose exponentials float64 holds side by side
+WIDEST = 600.0  # of logarithms whose exponentials float64 holds side by side
 _TIED = 2.0**-26  # of the mean time, as R's `timefix` has it
 
 
 def without_rounding(time: Vector) -> Vector:
     """Times that differ only as two ways of computing one do become the earliest of them."""
     times, rank = np.unique(time, return_inverse=True)
-    is_new = np.diff(times, prepend=-np.inf) > _TIED * times.sum() / max(len(times), 1)
+    is_new = np.diff(times, prepend=-np.inf) > _TIED * np.abs(times).sum() / max(len(times), 1)
     return np.asarray(times[is_new][np.cumsum(is_new) - 1][rank])
+
+
+def rounded_off(start: Vector | None, time: Vector) -> tuple[Vector | None, Vector]:
+    """`without_rounding`, for both ends at once."""
+    if start is None:
+        return None, without_rounding(time)
+    both = without_rounding(np.append(start, time))
+    return both[: len(start)], both[len(start) :]
 
 
 class RiskSets:
     """A group is the events of one stratum at one time. Groups go by stratum, then by time.
 
-    A row is at risk in its stratum's groups up to its `group`, or in none if that is `count`.
+    A row is at risk from its `first` group up to its `group`, or in none if that is `count`.
     Efron's likelihood has a term for each event of a group, in which the tied events have left
     the risk set by a `fraction`. Where rows repeat, one of weight w has w terms. Otherwise it has
     one, which weighs as much as the mean of the tied events, as in R's coxph.
     """
 
     def __init__(
-        self, time: Vector, event: Events, strata: Indices, weights: Vector, repeats: bool
+        self,
+        time: Vector,
+        event: Events,
+        strata: Indices,
+        weights: Vector,
+        repeats: bool,
+        start: Vector | None = None,
     ):
         self.is_event = event & (weights > 0)
         times, rank = np.unique(time, return_inverse=True)
@@ -43,6 +57,10 @@ class RiskSets:
         self.time = times[distinct % max(len(times), 1)]
         latest = np.searchsorted(distinct, keys, "right") - 1
         at_risk = (np.append(self.stratum, -1)[latest] == strata) & (weights > 0)
+        if start is not None:  # which only rounding can have put at the row's own event
+            passed = np.minimum(np.searchsorted(times, start, "right"), rank + ~self.is_event)
+            self.first = np.searchsorted(distinct, keys - rank + passed)
+            at_risk &= self.first <= latest
         self.group = np.where(at_risk, latest, self.count)
         self.events = self.add_up(weights * self.is_event)
         self.tied = tied = self.events if repeats else self.add_up(self.is_event.astype(float))
@@ -91,7 +109,7 @@ class RiskSets:
 
         `logs` must fall in that direction.
         """
-        if not self.count or np.ptp(logs) < _WIDEST:
+        if not self.count or np.ptp(logs) < WIDEST:
             sizes = np.exp(logs - logs.max(initial=-np.inf))[:, None]
             return np.asarray(self.running(values * sizes, later=later) / sizes)
         # No one scale holds them all, so each pass doubles the run of groups that a sum covers.
@@ -105,12 +123,20 @@ class RiskSets:
 
 
 def concordance(
-    scores: Vector, time: Vector, event: NDArray[np.bool_], strata: Indices, weights: Vector
+    scores: Vector,
+    time: Vector,
+    event: NDArray[np.bool_],
+    strata: Indices,
+    weights: Vector,
+    start: Vector | None = None,
 ) -> tuple[float, float]:
     """Harrell's: of the pairs whose order is known, those that the scores order rightly, and all.
 
     A tie in the scores counts half. Each bit of the scores' ranks takes one pass.
     """
+    if start is not None:  # a row that ends at the start takes back the pairs from before it
+        scores, strata, time = np.tile(scores, 2), np.tile(strata, 2), np.append(time, start)
+        event, weights = np.append(event, np.zeros_like(event)), np.append(weights, -weights)
     order = np.lexsort((event, -time, strata))
     rank = np.unique(scores, return_inverse=True)[1][order]
     time, event, strata, weights = time[order], event[order], strata[order], weights[order]

@@ -76,8 +76,8 @@ class CrossValidation:
     ) -> Vector:
         """The path starts from these. A lone intercept with no shift does not change its start."""
         whole, problem, zero = self.whole, self.problem, np.zeros(self.whole.dimension)
-        is_shifted = problem.offset or problem.exposure
-        if not (problem.site_effects or (is_shifted and FAMILIES[problem.model].has_intercept)):
+        is_shifted = (problem.offset or problem.exposure) and FAMILIES[problem.model].has_intercept
+        if not (problem.site_effects or is_shifted or whole.loss.extras):
             return zero
         loss, _ = await self.compute(lambda: whole.value_and_gradient(zero))
         (loss,) = (await self.group.pool(Notes([loss]))).sums
@@ -101,8 +101,8 @@ class CrossValidation:
         """The loss of all rows less that of the training rows, which is defined for `cox` too."""
         total = 0.0
         for fold, piece in zip(folds, np.split(x, len(folds)), strict=True):
-            scores = fold.design.scores(piece)
-            total += self.whole.loss.value(scores.copy())[0] - fold.loss.value(scores)[0]
+            (kept, scores), every = fold.at(piece), self.whole.loss.at(piece[fold.coefficients :])
+            total += every.value(scores.copy())[0] - kept.value(scores)[0]
         return total
 
     async def _plan(self, folds: list[Linear], start: Vector) -> Search:
@@ -115,7 +115,8 @@ class CrossValidation:
             return Notes(counts, vectors=[whole.value_and_gradient(start)[1]])
 
         async def finish(totals: Notes) -> Search:
-            kept, gradient = np.array(totals.sums), totals.vectors[0].reshape(-1, units.size)
+            kept, gradient = np.array(totals.sums), totals.vectors[0][: whole.coefficients]
+            gradient = gradient.reshape(-1, units.size)
             if not kept.min() > 0 or not units.any():
                 raise InputError("there are too few rows, or no column, to cross-validate with")
             if self.problem.searched == "l1":

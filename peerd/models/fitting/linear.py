@@ -35,7 +35,32 @@ class Linear:
 
     @property
     def dimension(self) -> int:
+        return self.coefficients + self.loss.extras
+
+    @property
+    def coefficients(self) -> int:
+        """The first entries of the variable."""
         return self.loss.outputs * self.design.width
+
+    def at(self, x: Vector) -> tuple[Loss, Vector]:
+        """The loss with the extras of x, and the scores."""
+        size = self.coefficients
+        return self.loss.at(x[size:]), self.design.scores(x[:size])
+
+    def for_each(self, values: Vector) -> Vector:
+        """From one output's coefficients to the whole variable, with 0 for the extras."""
+        return np.pad(np.tile(values, self.loss.outputs), (0, self.dimension - self.coefficients))
+
+    def widened(self, basis: Vector) -> Vector:
+        """From a basis for one output to one for the whole variable."""
+        extras = self.dimension - self.coefficients
+        whole = np.pad(np.kron(np.eye(self.loss.outputs), basis), (0, extras))
+        whole[self.coefficients :, whole.shape[1] - extras :] = np.eye(extras)
+        return np.asarray(whole, np.float64)
+
+    def moving(self, basis: Vector) -> Vector:
+        """The same, for the directions in which the solver is to move."""
+        return self.widened(basis)
 
     @property
     def operations(self) -> float:
@@ -52,28 +77,50 @@ class Linear:
     @functools.cached_property
     def structure(self) -> Structure:
         loss, scaling = self.loss, self.scaling
-        lasso = None if scaling.lasso is None else np.tile(scaling.lasso, loss.outputs)
+        lasso = None if scaling.lasso is None else self.for_each(scaling.lasso)
         is_free = lasso is None and not scaling.penalty.any()
         known = scaling.least_penalty, self.has_rare_column, loss.widest, lasso, self.share
         return Structure(loss.is_quadratic, is_free, *known)
 
     def value_and_gradient(self, x: Vector) -> tuple[float, Vector]:
-        loss, residuals = self.loss.value(self.design.scores(x))
+        (own, scores), x = self.at(x), x[: self.coefficients]
+        extras = own.extra_slopes(scores) * (self.gain / self.scaling.rows)
+        loss, residuals = own.value(scores)
         gradient = self.design.pull_back(residuals, self.gain)
         shrinkage = (x.reshape(gradient.shape) * self._penalty).reshape(-1)
         value = self.gain * loss / self.scaling.rows + float(shrinkage @ x) / 2
-        return value, np.add(gradient.reshape(-1), shrinkage, out=shrinkage)
+        whole = np.add(gradient.reshape(-1), shrinkage, out=shrinkage)
+        return value, np.append(whole, extras) if extras.size else whole
 
     def curvature(self, x: Vector, basis: Vector | None) -> Vector:
-        penalty = np.tile(self._penalty, self.loss.outputs)
+        penalty = self.for_each(self._penalty)
         penalty += 0.0 if self.scaling.lasso is None else _LASSO_DAMPING * self.share
-        scores = self.design.scores(x)
         if basis is not None and np.abs(basis).max() > _STEEP_BASIS:
-            rows = self.gain * self.loss.hessian(scores, self.design, basis, True)
+            rows = self.gain * self._hessian(x, basis)
             return np.asarray(rows + (basis.T * penalty) @ basis) if penalty.any() else rows
-        plain = self.gain * self.loss.hessian(scores, self.design, None, False)
+        plain = self.gain * self._hessian(x, None)
         plain.flat[:: len(plain) + 1] += penalty
         return plain if basis is None else basis.T @ plain @ basis
+
+    def information(self, x: Vector, basis: Vector) -> Vector:
+        """What the standard errors take for the Hessian."""
+        return self._hessian(x, basis, for_errors=True)
+
+    def _hessian(self, x: Vector, basis: Vector | None, *, for_errors: bool = False) -> Vector:
+        """With a `basis`, it is precise."""
+        (loss, scores), design, size = self.at(x), self.design, self.coefficients
+        own = None if basis is None else basis[:size]
+        if for_errors and own is not None:
+            inner = loss.information(scores, design, own)
+        else:
+            inner = loss.hessian(scores, design, own, own is not None)
+        if not loss.extras:
+            return inner
+        cross, corner = (part / self.scaling.rows for part in loss.border(scores, design, own))
+        if basis is None:
+            return np.block([[inner, cross.T], [cross, corner]])
+        cross = basis[size:].T @ cross * (not (for_errors and loss.holds_extras))
+        return np.asarray(inner + cross + cross.T + basis[size:].T @ corner @ basis[size:])
 
     @functools.cached_property
     def smoothness(self) -> float | None:
@@ -103,10 +150,12 @@ class Linear:
 
     def residuals(self, x: Vector) -> Vector:
         """The loss's derivative by each score."""
-        return self.loss.value(self.design.scores(x))[1]
+        loss, scores = self.at(x)
+        return loss.value(scores)[1]
 
     def accuracy(self, x: Vector) -> float | None:
-        return self.loss.accuracy(self.design.scores(x)) if self.design.rows else None
+        loss, scores = self.at(x)
+        return loss.accuracy(scores) if self.design.rows else None
 
 
 class Stack:

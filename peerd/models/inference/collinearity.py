@@ -38,9 +38,6 @@ class Collinearity:
     condition: float = 1.0
     weakest: Vector | None = None
 
-    def for_outputs(self, outputs: int) -> Vector:
-        return np.asarray(np.kron(np.eye(outputs), self.basis), np.float64)
-
 
 async def find_collinearity(objective: Linear, group: Group, compute: Compute) -> Collinearity:
     width, scaling = objective.design.width, objective.scaling

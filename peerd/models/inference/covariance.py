@@ -6,12 +6,14 @@ rows are fitted ever more exactly: their curvature vanishes, and yet a further N
 still move each one's score by about 1.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from peerd.core.vectors import Vector
+from peerd.models.coefficient_table import INTERCEPT
 from peerd.models.families import Family
 from peerd.models.fitting.scaling import Scaling
 
@@ -51,19 +53,39 @@ class Precision:
 
 
 class TermMap:
-    """To the table's terms: for each contrast, any intercept and then the `shown` columns."""
+    """To the table's terms: for each contrast, any intercept and then the `shown` columns.
+
+    Thresholds take the intercept's place, and come last.
+    """
 
     def __init__(
-        self, family: Family, scaling: Scaling, outputs: int, shown: NDArray[np.intp]
+        self,
+        family: Family,
+        scaling: Scaling,
+        outputs: int,
+        shown: NDArray[np.intp],
+        extras: Vector,
     ) -> None:
+        self._thresholds, self._size = (
+            family.threshold_slopes(extras),
+            outputs * scaling.penalty.size,
+        )
         self._contrasts = family.contrast(family.expand(np.eye(outputs), outputs + 1))
         self._scaling, self._shown, self._first = scaling, shown, int(not scaling.has_intercept)
 
     @property
     def constant(self) -> NDArray[np.bool_]:
-        return np.tile(
-            np.append(False, self._scaling.multiplier[self._shown] == 0)[self._first :], self._count
-        )
+        flags = np.append(False, self._scaling.multiplier[self._shown] == 0)
+        if self._thresholds is not None:
+            return np.pad(flags[1:], (0, len(self._thresholds)))
+        return np.tile(flags[self._first :], self._count)
+
+    def labels(self, names: Sequence[str]) -> list[str]:
+        """Without their contrasts."""
+        shown = [names[at] for at in self._shown]
+        if self._thresholds is not None:
+            return shown + ["(thresholds)"] * len(self._thresholds)
+        return [INTERCEPT, *shown][self._first :] * self._count
 
     @property
     def _count(self) -> int:
@@ -73,23 +95,30 @@ class TermMap:
         """How far each term moves along each column of `directions`."""
         moves = self._by_column(directions) * self._scaling.multiplier[:, None]
         intercept = moves[:, -1] - self._scaling.mean @ moves[:, :-1]
+        if self._thresholds is not None:
+            own = self._thresholds @ directions[self._size :] - intercept
+            return np.concatenate([moves[0, self._shown], own])
         return self._stack(intercept, moves)
 
     def touched(self, directions: Vector, tolerance: float) -> NDArray[np.bool_]:
         """The terms that change along some of these directions, by more than their rounding."""
-        moves = self._by_column(np.linalg.qr(directions)[0])
+        moves = self._by_column(directions := np.linalg.qr(directions)[0])
         lengths = np.linalg.norm(moves, axis=2, keepdims=True)
         moves *= (lengths > tolerance) * self._scaling.multiplier[:, None]
         mean = self._scaling.mean
         intercept = np.linalg.norm(moves[:, -1] - mean @ moves[:, :-1], axis=1, keepdims=True)
         parts = np.append(np.abs(mean), 1.0) @ np.linalg.norm(moves, axis=2, keepdims=True)
-        return self._stack(intercept > 10 * tolerance * parts, lengths > tolerance)[:, 0] > 0
+        flags = self._stack(intercept > 10 * tolerance * parts, lengths > tolerance)[:, 0] > 0
+        if self._thresholds is None:
+            return flags
+        own = np.linalg.norm(self.apply(directions)[len(self._shown) :], axis=1)
+        return np.append(flags[1:], own > 10 * tolerance * (1 + parts.item()))
 
     def _by_column(self, directions: Vector) -> Vector:
         """Contrasts × all columns and the intercept × directions."""
         outputs, count = self._contrasts.shape[1], directions.shape[1]
         moves = np.zeros((self._count, self._scaling.multiplier.size, count))
-        by_output = directions.reshape(outputs, self._scaling.penalty.size, count)
+        by_output = directions[: self._size].reshape(outputs, self._scaling.penalty.size, count)
         moves[:, self._scaling.active] = np.tensordot(self._contrasts, by_output, 1)
         return moves
 

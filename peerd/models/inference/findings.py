@@ -1,8 +1,9 @@
 """One last sum after the fit, and what the root of the tree concludes from it."""
 
+import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import msgspec
 import numpy as np
@@ -10,9 +11,9 @@ from numpy.typing import NDArray
 
 from peerd.core.vectors import Vector, from_triangle, norm, to_bytes, to_triangle
 from peerd.core.worker import Compute
-from peerd.models.coefficient_table import INTERCEPT, Statistics
 from peerd.models.families import Family, Totals
 from peerd.models.families.family import Measures
+from peerd.models.fit_statistics import Statistics
 from peerd.models.fitting.linear import Linear
 from peerd.models.inference.collinearity import Collinearity
 from peerd.models.inference.covariance import Precision, TermMap
@@ -60,44 +61,60 @@ class Inference:
     ) -> tuple[Findings, Notes]:
         """Also the totals of the sums and one vector `beside`, which spares them a round trip."""
         sums, *vectors = await compute(self._own_parts)
+        clusters = self.objective.loss.response.clusters
+        counted = (
+            []
+            if self.statistics.cluster is None
+            else [0.0 if clusters is None else float(clusters.max(initial=-1) + 1)]
+        )
 
         async def finish(totals: Notes) -> _Told:
             (counts, *others, last), count = totals.vectors, len(beside.sums)
-            every = np.append(totals.sums[count:], counts)
-            findings = await compute(lambda: self._analyse(every, *others))
+            every, known = np.append(totals.sums[count + len(counted) :], counts), self
+            if counted:
+                known = replace(
+                    self, statistics=self.statistics.with_clusters(round(totals.sums[count]))
+                )
+            findings = await compute(lambda: known._analyse(every, *others))
             return _Told(findings, Notes(totals.sums[:count], vectors=[last]).pack())
 
         # The first few differ in their units, and the rest are counts.
         vectors = [sums[_UNLIKE:], *vectors, *beside.vectors]
-        own = Notes([*beside.sums, *sums[:_UNLIKE].tolist()], vectors=vectors)
+        own = Notes([*beside.sums, *counted, *sums[:_UNLIKE].tolist()], vectors=vectors)
         told = await group.conclude(own, finish, _Told, counts=1)
         with group.reading(group.parent):
             return told.findings, beside.read(memoryview(told.beside))[0]
 
     def _own_parts(self) -> list[Vector]:
-        objective, loss, nothing = self.objective, self.objective.loss, np.empty(0)
-        scores = objective.design.scores(self.x)
-        centre = float(objective.scaling.weights(self.x)[0, -1])
+        """The family's sums; and in the basis the gradient, the information and the scatter."""
+        objective, (loss, scores), nothing = self.objective, self.objective.at(self.x), np.empty(0)
+        centre = float(objective.scaling.weights(self.x[: objective.coefficients])[0, -1])
         sums = loss.sums(scores.copy(), centre)
         if self.collinearity is None:
             return [sums, nothing, nothing, nothing]
-        basis, hessian, scatter = self.collinearity.for_outputs(loss.outputs), nothing, nothing
+        basis, hessian, scatter = objective.widened(self.collinearity.basis), nothing, nothing
         is_robust = self.statistics.standard_errors == "robust"
-        # As in statsmodels, classical errors take the expected information and a sandwich the
-        # observed. The basis makes a Gram matrix the identity.
-        if not (loss.is_quadratic or (loss.expects_gram and not is_robust)):
-            hessian = to_triangle(loss.hessian(scores, objective.design, basis, True))
+        # As in statsmodels, a sandwich of rows takes the observed information. All else takes the
+        # expected, as in R. The basis makes a Gram matrix the identity.
+        is_observed = is_robust and self.statistics.cluster is None
+        if not (loss.is_quadratic or (loss.expects_gram and not is_observed)):
+            hessian = to_triangle(objective.information(self.x, basis))
         if is_robust:
             scatter = to_triangle(loss.scatter(scores, objective.design, basis))
         return [sums, objective.value_and_gradient(self.x)[1] @ basis, hessian, scatter]
+
+    def _measures(self, totals: Totals) -> Measures:
+        return self.family.measures(totals)
 
     def _analyse(self, sums: Vector, gradient: Vector, hessian: Vector, meat: Vector) -> Findings:
         rows, parameters = self.statistics.rows, gradient.size or self.x.size
         if self.statistics.l1:
             parameters = int(np.count_nonzero(self.x))
         with np.errstate(all="ignore"):
-            totals = Totals(sums, rows, self._weight, parameters, *self.target)
-            measures = self.family.measures(totals)
+            extras = self.x[self.objective.coefficients :]
+            measures = self._measures(
+                Totals(sums, rows, self._weight, parameters, *self.target, extras)
+            )
         statistics = msgspec.structs.replace(
             self.statistics,
             parameters=parameters,
@@ -105,6 +122,7 @@ class Inference:
             deviance=_finite(measures.deviance),
             aic=_finite(2 * parameters - 2 * measures.log_likelihood),
             scores={name: _finite(value) for name, value in measures.scores.items()},
+            warnings=[*measures.notes, *self.statistics.warnings],
         )
         if self.collinearity is None:
             return Findings(msgspec.structs.replace(statistics, standard_errors=None))
@@ -118,18 +136,18 @@ class Inference:
     def _covariance(
         self, collinearity: Collinearity, precision: Precision, measures: Measures, meat: Vector
     ) -> tuple[Vector, list[str]]:
-        outputs, rows = self.objective.loss.outputs, self._weight
+        objective, rows = self.objective, self._weight
         shown = np.setdiff1d(np.arange(len(self.names)), self.statistics.held)
-        terms = TermMap(self.family, self.objective.scaling, outputs, shown)
-        labels = [INTERCEPT] * self.objective.scaling.has_intercept
-        labels += [self.names[at] for at in shown]
-        basis = collinearity.for_outputs(outputs)
+        extras = self.x[objective.coefficients :]
+        terms = TermMap(self.family, objective.scaling, objective.loss.outputs, shown, extras)
+        labels, basis = terms.labels(self.names), objective.widened(collinearity.basis)
 
         def named(flags: NDArray[np.bool_]) -> str:
-            return listing([labels[at] for at in np.unique(np.flatnonzero(flags) % len(labels))])
+            found = set(itertools.compress(labels, flags))
+            return listing([label for label in dict.fromkeys(labels) if label in found])
 
         def in_all_outputs(directions: Vector) -> Vector:
-            return np.asarray(np.kron(np.eye(outputs), directions), np.float64)
+            return objective.widened(directions)[:, : objective.loss.outputs * directions.shape[1]]
 
         warnings = []
         if (constant := terms.constant).any():
@@ -160,6 +178,8 @@ class Inference:
         if math.isnan(measures.dispersion):
             scatter = math.nan
             warnings.append("there are no more rows than coefficients, and so no standard errors")
+        if self.statistics.clusters == 1:  # whose gradient is 0 at the optimum
+            scatter = math.nan
         if measures.doubt is not None and not meat.size:
             warnings.append(measures.doubt)
         is_far = precision.decrement**2 * rows > 1e-6 * np.nan_to_num(measures.dispersion)

@@ -8,8 +8,8 @@ import msgspec
 import numpy as np
 
 from peerd.core.errors import InputError
-from peerd.models.coefficient_table import Statistics
 from peerd.models.families import FAMILIES, Family
+from peerd.models.fit_statistics import Statistics
 from peerd.study.asking import by_column, figure
 from peerd.study.kinds.fitting import Fit, Within
 from peerd.study.lanes import exact_sum

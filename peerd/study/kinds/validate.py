@@ -42,7 +42,7 @@ class Validate:
         fit.check_for_each_site("validate")
         if len(study.sites) < 2:
             raise InputError("`validate` leaves out one site at a time, and so needs two")
-        self._family = FAMILIES[fit.problem.model]
+        self._family = FAMILIES[fit.problem.model].scorer
         self._scores = names_of_scores(self._family)
         self.settings, self.columns, self.width = fit.settings, fit.columns, 2 * fit.width
         self.coefficients, self.is_maskable = fit.coefficients, fit.is_maskable

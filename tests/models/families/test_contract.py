@@ -21,7 +21,10 @@ TARGETS = {
     "ridge": lambda rng: rng.normal(size=ROWS),
     "linear": lambda rng: rng.normal(size=ROWS),
     "poisson": lambda rng: rng.poisson(2, ROWS) * 1.0,
+    "negative_binomial": lambda rng: rng.negative_binomial(2, 0.4, ROWS) * 1.0,
+    "ordinal": lambda rng: rng.integers(4, size=ROWS),
     "gamma": lambda rng: rng.gamma(2, size=ROWS),
+    "cox, late entry": lambda rng: rng.integers(12, size=ROWS) * 1.0,
     "cox": lambda rng: rng.integers(12, size=ROWS) * 1.0,
 }
 pytestmark = pytest.mark.parametrize("name", TARGETS)
@@ -34,7 +37,8 @@ def case(name):
     classes = len(set(y)) * family.classifies
     shift = rng.normal(size=ROWS) / 3 if classes < 3 else 0.0
     extras = rng.integers(1, 4, ROWS) * 1.0, rng.random(ROWS) < 0.7, np.arange(ROWS) // 30
-    return family, X, Response(y, classes, shift, *extras)
+    start = y - rng.integers(1, 9, ROWS) if "late" in name else None
+    return family, X, Response(y, classes, shift, *extras, start=start)
 
 
 def objective(family, X, response, rows=slice(None), layout=np.array):
@@ -91,10 +95,11 @@ def test_a_weight_is_so_many_rows(name):
     weighted, repeated = (
         [
             *answers(o, x),
-            o.loss.scatter(o.design.scores(x), o.design, basis),
-            o.loss.sums(o.design.scores(x), 0.0),
+            loss.scatter(scores, o.design, basis),
+            loss.sums(scores, 0.0),
         ]
         for o in both
+        for loss, scores in [o.at(x)]
     )
     for ours, expected in zip(weighted, repeated, strict=True):
         assert_allclose(ours, expected, atol=1e-10)
@@ -114,9 +119,11 @@ def test_large_scores_overflow_nothing(name, size):
 @pytest.mark.parametrize("method", ["newton", "lbfgs", "gd"])
 def test_every_method_ends_at_the_pooled_optimum(name, method, layout):
     family, X, response = case(name)
+    response = replace(response, start=None)  # which takes a formula
     problem = {"model": name.split(",")[0], "l2": 0.1, "weights": "n"}
     problem |= {"event": "died"} if family.needs else {}
     problem |= {"offset": "o"} if response.classes < 3 else {}
+    problem |= {"classes": [0, 1, 2, 3]} if family.is_ordered else {}
     columns = {"n": response.weights, "died": response.event, "o": response.shift + 0 * X[:, 0]}
     shards = [
         (layout(X[at]), response.target[at], {key: v[at] for key, v in columns.items()})
@@ -128,6 +135,6 @@ def test_every_method_ends_at_the_pooled_optimum(name, method, layout):
     x = np.zeros(whole.dimension)
     for _ in range(12):
         x -= np.linalg.solve(whole.curvature(x, None), whole.value_and_gradient(x)[1])
-    coef, _ = whole.scaling.coefficients(x, family, response.classes)
+    coef, _ = whole.scaling.coefficients(x[: whole.coefficients], family, response.classes)
     assert result.status == "converged"
     assert_allclose(result.model.coef.ravel(), coef.ravel(), atol=1e-7)

@@ -21,6 +21,7 @@ say <- function(name, ...) cat(name, sprintf("%.17g", c(...)), "\\n")
 cat("ready\\n")
 while (length(.folder <- readLines(.told, 1))) {
     setwd(.folder)
+    for (.name in readLines("packages")) suppressMessages(requireNamespace(.name, quietly = TRUE))
     cat(gsub("\\n", " ", parallel::mccollect(parallel::mcparallel(.run()))[[1]]), "\\n")
     flush(stdout())
 }
@@ -38,20 +39,23 @@ def _server():
     return server if server.stdout.readline() == "ready\n" else None
 
 
-def _run(script, text=""):
+def _run(script, text="", packages=()):
     if (server := _server()) is None:
         pytest.skip("needs R with survival and sandwich: r-cran-survival, r-cran-sandwich")
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "script.R").write_text(script)
+        Path(folder, "packages").write_text("".join(f"{name}\n" for name in packages))
         Path(folder, "rows.csv").write_text(text)
         print(folder, file=server.stdin, flush=True)
         assert (end := server.stdout.readline().strip()) == "done", end
         return Path(folder, "output").read_text()
 
 
+@functools.cache
 def needs(package):
-    if _run(f"cat(nzchar(system.file(package = '{package}')))") != "TRUE":
-        pytest.skip(f"needs R with {package}: r-cran-{package}")
+    """It stays loaded for later scripts."""
+    if _run(f"cat(isNamespaceLoaded('{package}'))", packages=[package]) != "TRUE":
+        pytest.skip(f"needs R with {package}: r-cran-{package.lower()}")
 
 
 def numbers(script, frame):
@@ -63,5 +67,5 @@ def numbers(script, frame):
 
 @functools.cache
 def dataset(name):
-    """One of those in the survival package."""
+    """One of the survival package's, or package::name."""
     return pd.read_csv(io.StringIO(_run(f"write.csv({name}, row.names = FALSE)")))

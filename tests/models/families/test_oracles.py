@@ -248,7 +248,7 @@ def test_data_with_nothing_to_fit(model, change, problem, text):
         ({"model": "cox"}, "needs problem.event"),
         ({"model": "cox", "event": "died", "site_effects": True}, "site_effects has no meaning"),
         ({"model": "poisson", "strata": ["sex"]}, "strata has no meaning .*: cox"),
-        ({"exposure": "years"}, "exposure has no meaning for 'logistic'.*: poisson, gamma"),
+        ({"exposure": "years"}, "exposure has no meaning for 'logistic'.*: poisson, neg"),
         ({"weights": "age"}, "'age' is both problem.weights and problem.features"),
         ({"weights": "n", "offset": "N"}, "is both problem.offset and problem.weights"),
         ({"l1": "cv", "l2": "cv"}, 'both "cv"'),

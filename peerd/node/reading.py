@@ -47,7 +47,7 @@ def load_table(config: Config, peer: int, data: Any) -> Loaded:
     table = setting.table(
         functools.cache(lambda: _database(config, peer)) if data is None else open
     )
-    return Loaded(table, config.guards(peer).allows)
+    return Loaded(table, config.guards(peer).allows, setting.identifiers)
 
 
 def _database(config: Config, peer: int) -> Source:

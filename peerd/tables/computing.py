@@ -17,6 +17,7 @@ from peerd.tables.expressions.kinds import Program, Type, date_text
 from peerd.tables.formulas.variables import Variable
 from peerd.tables.gaps import is_missing
 from peerd.tables.loaded import Loaded
+from peerd.tables.people import People
 from peerd.tables.readers.batch import Batch, Coded, Selection, Source
 from peerd.tables.readers.labels import canonical, column_key, fold, quote
 from peerd.tables.recipe import SITE, Parsed, Work, check_number
@@ -33,6 +34,10 @@ class Setting:
     rules: Mapping[str, Rule] = field(default_factory=dict)
     watch: Callable[..., object] | None = None  # a `Watch`, given an expression's name first
 
+    @property
+    def identifiers(self) -> list[str]:
+        return [key for key, entry in self.parsed.entries.items() if entry.identifier]
+
     def table(self, open: Callable[[], Source], extra: Mapping[str, Entry] = {}) -> SiteTable:
         return SiteTable(open, {**self.parsed.recipe.columns, **extra}, self.rules)
 
@@ -48,6 +53,7 @@ class Computed(NamedTuple):
     filters: list[Any]
     selected: Flags
     complete: Flags  # whether the file has all that a row's variables and filters take
+    people: People
 
 
 def compute(
@@ -78,7 +84,10 @@ def compute(
         steps.warn(selected)
         types = {name: program.type for name, program in programs.variables.items()}
         derived = {k: values[k] for k, p in programs.derived.items() if p.type.kind != "date"}
-        yield Computed(Rows(rows.row_numbers, found, types), derived, filters, selected, complete)
+        own = [rows.values[key] for key in setting.identifiers if key in rows.values]
+        people = table.people if isinstance(table, Loaded) else People.of(count, own, bool(own))
+        made = Rows(rows.row_numbers, found, types)
+        yield Computed(made, derived, filters, selected, complete, people)
 
 
 def _uses(work: Work, labelled: Collection[str], is_sure: bool) -> Uses:

@@ -98,26 +98,27 @@ def subject_of(
 
 async def pass_guards(selection: Selection, subjects: Sequence[Subject], bench: Bench) -> None:
     """Before any sum of these. The first one is of all the rows that take part."""
-    guards, used = bench.guards, subjects[0].used
+    guards, used, people = bench.guards, subjects[0].used, subjects[0].people
 
     def findings() -> Iterator[Finding]:
         least = guards.policy.min_count or 1
         for subject in subjects:
-            sides = subject.used.sum(), (~subject.chosen).sum()
+            own = people[subject.used]
+            sides = own.count(), people.count(~subject.chosen)
             counts: list[tuple[str | None, Any]] = [(None, sides), *subject.tallies]
             for grouping in (g for g in subject.groupings if g.is_counted):
-                counts.append((grouping.about, np.bincount(grouping.codes[subject.used] + 1)[1:]))
+                counts.append((grouping.about, own.counts(grouping.codes[subject.used])))
             for about, found in counts:
                 if (small := np.extract(is_small(np.asarray(found), least), found)).size:
                     what = "its selection" if about is None else quote(about)
-                    yield Finding(about, f"{what} sets only {small[0]:g} of its rows apart")
+                    yield Finding(about, f"{what} sets only {small[0]:g} of its {own.noun} apart")
             for amount in subject.amounts:
                 if not np.isnan(values := amount.values[subject.used]).all():
-                    yield from Numbers(values[:, None], [amount.about]).too_few(least)
+                    yield from Numbers(values[:, None], [amount.about], own).too_few(least)
 
     is_bystander = not (used.any() or selection.computed.complete.any())
     await bench.host.compute(
-        lambda: guards.check_counts(None if is_bystander else int(used.sum()), findings())
+        lambda: guards.check_counts(None if is_bystander else people[used], findings())
     )
     adding = await exact_sum(np.array([one.used.any() for one in subjects], float), bench.group)
     for count in filter(None, map(round, adding.tolist())):

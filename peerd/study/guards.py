@@ -13,6 +13,7 @@ from peerd.models.problem import ProblemConfig
 from peerd.study.policy import NEAR_ONE, Policy
 from peerd.study.row_sets import RowSets
 from peerd.tables.notices import Notice
+from peerd.tables.people import People
 from peerd.tables.readers.labels import column_key, listing, quote
 from peerd.tables.small_cells import Finding
 
@@ -101,10 +102,10 @@ class Guards:
             notices += self._judge("max_leverage", rows.too_much_leverage(most, at_any_cost=is_set))
         return notices
 
-    def check_counts(self, rows: int | None, findings: Iterator[Finding]) -> None:
-        """For an analysis without a model. A site that tells of nobody has None for its rows."""
-        if rows is not None and rows < (self.policy.min_rows or 0):
-            self._judge("min_rows", iter([Finding(None, f"it has {rows} rows")]))
+    def check_counts(self, people: People | None, findings: Iterator[Finding]) -> None:
+        """For an analysis without a model. A site that tells of nobody has None for its people."""
+        if people is not None and (count := people.count()) < (self.policy.min_rows or 0):
+            self._judge("min_rows", iter([Finding(None, f"it has {count} {people.noun}")]))
         if (self.policy.min_count or 1) > 1:
             self._judge("min_count", findings)
 
@@ -112,11 +113,11 @@ class Guards:
         """For a part of an answer that can be done without."""
         return not ((counts > 0) & (counts < (self.policy.min_count or 1))).any()
 
-    def check_weights(self, weights: int, rows: int) -> None:
+    def check_weights(self, weights: int, people: People) -> None:
         most = self.policy.max_weights_per_row
-        if most is not None and weights > most * rows:
+        if most is not None and weights > most * (count := people.count()):
             raise self.refusal(
-                f"the model has {weights:,} weights for the {rows:,} rows here, "
+                f"the model has {weights:,} weights for the {count:,} {people.noun} here, "
                 f"and max_weights_per_row is {most:g}"
             )
 

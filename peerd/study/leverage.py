@@ -1,20 +1,46 @@
-"""The largest leverage among a site's rows.
+"""The largest leverage among a site's people.
 
 A row's leverage is 1 when some combination of the columns is 0 in all other rows. That combination
-of the published sums is then the row itself, whichever columns it takes.
+of the published sums is then the row itself, whichever columns it takes. A person's leverage is
+the greatest share of any combination's squares that lies in their rows: the largest eigenvalue of
+their block of the hat matrix.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from peerd.core.vectors import Vector
+from peerd.tables.people import People
 from peerd.tables.readers.batch import Coded, Matrix
 
 _BLOCK_CELLS = 2**17
 # As in `find_collinearity`, which resolves every direction that these let through.
 _CLEAR, _HIDDEN, _ZERO, _ROUNDING = 1e-7, 1e-13, 1e-12, 1e-14
+
+
+def of_people(
+    leverages: Vector,
+    people: People,
+    floor: float,
+    blocks: Iterable[tuple[slice, Vector]],
+    intercepts: Callable[[NDArray[np.intp]], Vector],
+) -> Vector:
+    """From the rows' `leverages`. Those that are under `floor` may be given too high.
+
+    The hat matrix is the product with itself of the `blocks` beside the `intercepts` of any rows.
+    """
+    found = people.sums(leverages)  # the trace, which only a few can have above the floor
+    if people.codes is None or not (is_due := (found > floor)[people.codes]).any():
+        return found
+    turned, rows = np.vstack([block[is_due[at]] for at, block in blocks]), np.flatnonzero(is_due)
+    order = np.argsort(owners := people.codes[rows], kind="stable")
+    for own in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1):
+        block = np.nan_to_num(np.hstack([turned[own], intercepts(rows[own])]))
+        square = block @ block.T if len(block) < block.shape[1] else block.T @ block
+        found[owners[own[0]]] = np.linalg.eigvalsh(square)[-1]
+    return found
 
 
 class OwnDesign:
@@ -36,11 +62,12 @@ class OwnDesign:
             numbers.shape[1] + len(self._others) + sum(len(n) for _, n in self._levels)
         )
 
-    def largest_leverage(self) -> float:
+    def largest_leverage(self, people: People | None = None, floor: float = 0.0) -> float:
+        """It may be too high if it is under `floor`."""
         with np.errstate(all="ignore"):
-            return self._largest() if self.rows else 0.0
+            return self._largest(people or People(self.rows), floor) if self.rows else 0.0
 
-    def _largest(self) -> float:
+    def _largest(self, people: People, floor: float) -> float:
         weights, groups = self._weights, self._groups
         sizes = np.bincount(groups, weights)
         means, fill = self._means(len(sizes))
@@ -70,7 +97,13 @@ class OwnDesign:
             is_real = values > np.square(np.nan_to_num(noise)[:, None] * basis).sum(axis=0)
             basis = basis[:, is_real] / np.sqrt(values[is_real])
         own = weights / sizes[groups]
-        return max(float((own[at] + np.einsum("ij,ij->i", b, b)).max()) for at, b in centred(basis))
+
+        def intercepts(rows: NDArray[np.intp]) -> Vector:
+            is_in = groups[rows, None] == np.unique(groups[rows])
+            return np.asarray(is_in * np.sqrt(own[rows, None]))
+
+        each = own + np.concatenate([np.einsum("ij,ij->i", b, b) for _, b in centred(basis)])
+        return float(of_people(each, people, floor, centred(basis), intercepts).max())
 
     def _means(self, count: int) -> tuple[Vector, Vector | None]:
         """By group; and if there are gaps, how far from its mean each column's are filled."""

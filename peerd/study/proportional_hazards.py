@@ -15,6 +15,7 @@ from peerd.study.distinct import TooManyError
 from peerd.study.kaplan_meier import Curves, event_times, places
 from peerd.study.lanes import sums_of
 from peerd.study.question import Bench
+from peerd.tables.people import People
 
 GLOBAL = "GLOBAL"
 
@@ -23,13 +24,15 @@ class UntestedError(Exception):
     """Says why."""
 
 
-async def drift_tests(own: Regression, x: Vector, bench: Bench) -> dict[str, dict[str, Any]]:
+async def drift_tests(
+    own: Regression, x: Vector, people: People, bench: Bench
+) -> dict[str, dict[str, Any]]:
     """For each term, and for all together."""
     objective, group, compute = own.objective, bench.group, bench.host.compute
     loss, response = objective.loss, own.rows.response(0.0, 1.0)
     assert isinstance(loss, Partial) and response.event is not None
     times, died = response.target, response.event
-    ties = np.unique(times[died], return_counts=True)[1]
+    ties = people[died].counts(np.unique(times[died], return_inverse=True)[1])
     if (await sums_of([not bench.guards.allows_counts(ties)], group))[0] > 0.5:
         raise UntestedError("a site's guards keep its times of events from the other sites")
     try:

@@ -30,7 +30,7 @@ class _Part(NamedTuple):
 
 
 class RowSets:
-    """Rows are counted as the file has them, since a weight may be any column."""
+    """People are counted whatever their weights, since any column may be the weight."""
 
     def __init__(
         self, peer: int, shard: Shard, problem: ProblemConfig, classes: Sequence[str] | None = None
@@ -53,8 +53,8 @@ class RowSets:
         repeats = problem.weight_kind == "frequency"
         self._response = response_of(values, count, roles, strata=self._strata, repeats=repeats)
         self._at_risk = self._family.at_risk(self._response)
-        # The rows that the coefficients rest on.
-        self.informative = shard.rows if self._at_risk is None else int(self._at_risk.sum())
+        self._people, self._noun = shard.people, shard.people.noun
+        self.informative = self._people.count(self._at_risk)  # whom the coefficients rest on
 
     def too_few_rows(self, least: int) -> Iterator[Finding]:
         # A site that has none of the columns' values tells of nobody. One whose rows a filter
@@ -63,39 +63,40 @@ class RowSets:
         is_bystander = making and not (
             self._shard.rows or self._shard.weightless or making.excluded
         )
-        if self._shard.rows < least and not is_bystander:
-            yield Finding(None, f"it has {self._shard.rows} rows")
+        if (count := self._people.count()) < least and not is_bystander:
+            yield Finding(None, f"it has {count} {self._noun}")
         elif 0 < self.informative < least:
-            yield Finding(None, f"only {self.informative} of its rows are ever at risk")
+            yield Finding(None, f"only {self.informative} of its {self._noun} are ever at risk")
 
     def too_few(self, least: int) -> Iterator[Finding]:
-        shard, problem = self._shard, self._problem
+        shard, problem, people, noun = self._shard, self._problem, self._people, self._noun
         yield from shard.small_cells.too_few(least)
         if 0 < shard.weightless < least and problem.weights:
-            cause = f"{quote(problem.weights)} is 0 in only {shard.weightless} of its rows"
+            cause = f"{quote(problem.weights)} is 0 in only {shard.weightless} of its {noun}"
             yield Finding(problem.weights, cause)
         if (making := shard.making) is not None:
             if 0 < making.excluded < least:
-                cause = f"filters and expressions leave out only {making.excluded} of its rows"
+                cause = f"filters and expressions leave out only {making.excluded} of its {noun}"
                 yield Finding(None, cause)
             fitted = np.isin(making.derived.row_numbers, shard.batch.row_numbers)
-            yield from SmallCells(making.derived[fitted], Names()).too_few(least)
+            yield from SmallCells(making.derived[fitted], Names(), people).too_few(least)
         if problem.offset and self._family.multiplies_rows and shard.rows:
             offsets = shard.batch.roles[problem.offset][:, None]
-            sizes = Numbers(np.exp(offsets - offsets.max()), [f"exp({problem.offset})"])
+            sizes = Numbers(np.exp(offsets - offsets.max()), [f"exp({problem.offset})"], people)
             yield from (Finding(problem.offset, cause) for _, cause in sizes.too_few(least))
-        for rows, what in ((None, "rows"), (self._at_risk, "rows that are ever at risk")):
-            sizes_of = np.bincount(self._strata, rows)
+        for rows, what in ((None, noun), (self._at_risk, f"{noun} that are ever at risk")):
+            strata = self._strata if rows is None else np.where(rows, self._strata, -1)
+            sizes_of = people.counts(strata)
             for at in np.flatnonzero((sizes_of > 0) & (sizes_of < least))[:1]:
                 where = f"the stratum {quote(self._stratum_names[at])}" if problem.strata else "it"
                 yield Finding(None, f"{where} has only {sizes_of[at]:g} {what}")
         for where, weights, ignored in self._parts():
-            if (count := np.count_nonzero(weights)) < least:
-                yield Finding(None, f"{where}, it has only {count} rows")
+            if (count := people.count(weights)) < least:
+                yield Finding(None, f"{where}, it has only {count} {noun}")
                 continue
             roles = {name: v for name, v in shard.batch.roles.items() if name not in ignored}
             batch = replace(shard.batch, roles=roles)[weights > 0]
-            for column, cause in SmallCells(batch, shard.names).too_few(least):
+            for column, cause in SmallCells(batch, shard.names, people[weights > 0]).too_few(least):
                 yield Finding(column, f"{where}, {cause}")
 
     def too_much_leverage(self, most: float, *, at_any_cost: bool) -> Iterator[Finding]:
@@ -112,29 +113,31 @@ class RowSets:
             folds = self._problem.folds
             for fold, weights in enumerate(held_out(self._peer, self._response, folds), 1):
                 if weights.any():
-                    yield _Part(
-                        f"in fold {fold} of the {folds} `folds`", weights, self._problem.strata
-                    )
+                    ignored = self._problem.roles.grouping()
+                    yield _Part(f"in fold {fold} of the {folds} `folds`", weights, list(ignored))
 
     def _leverage(self, weights: Vector, most: float, at_any_cost: bool) -> str | None:
         rows, batch = weights > 0, self._shard.batch
         is_risk_set = self._at_risk is not None and np.array_equal(rows, self._at_risk)
         groups = self._strata[rows] * is_risk_set
         batch, weights = (batch, weights) if rows.all() else (batch[rows], weights[rows])
-        beside = self._summed_beside(batch)
+        beside, people = self._summed_beside(batch), self._people[rows]
         whole = OwnDesign(batch.numbers, [*batch.categories, *beside.values()], weights, groups)
         is_free = whole.width <= _FREE_COLUMNS and whole.rows * whole.width**2 <= _FREE_PRODUCTS
         if not (is_free or at_any_cost):
             return None
         if whole.width > _MOST_COLUMNS:
             return f"the leverage cannot be checked with over {_MOST_COLUMNS:,} columns"
-        if (largest := whole.largest_leverage()) <= most:  # fewer columns give no row more
+        if (largest := whole.largest_leverage(people, most)) <= most:  # fewer columns give less
             return None
-        own = OwnDesign(batch.numbers, batch.categories, weights, groups).largest_leverage()
+        own = OwnDesign(batch.numbers, batch.categories, weights, groups).largest_leverage(
+            people, most
+        )
+        one = "a row" if people.codes is None else "a person"
         if own > most + 1e-9:
-            return f"the columns single out a row, whose leverage is {own:.3g}"
+            return f"the columns single out {one}, whose leverage is {own:.3g}"
         if largest > max(most, NEAR_ONE):
-            return f"the columns and {listing(list(beside))} give a row the leverage {largest:.3g}"
+            return f"the columns and {listing(list(beside))} give {one} the leverage {largest:.3g}"
         return None
 
     def _summed_beside(self, batch: Batch) -> dict[str, Coded | Vector]:

@@ -52,7 +52,7 @@ class Selection:
                 *(x == 0 for at, x in enumerate(computed.filters) if at not in required),
             ]
         )
-        subject = Subject(chosen, used, others)
+        subject = Subject(chosen, used, others, computed.people)
         for name in self._names(work):
             subject.groupings += self.steps.groupings.get(name, [])
             subject.amounts += self.steps.amounts.get(name, [])

@@ -37,6 +37,7 @@ from peerd.tables.formulas.joint_cells import with_cells
 from peerd.tables.gap_codes import gap_codes
 from peerd.tables.gaps import Usage
 from peerd.tables.notices import Notice
+from peerd.tables.people import People
 from peerd.tables.readers.labels import column_key, quote
 from peerd.tables.recipe import PLAIN, SITE, Recipe
 
@@ -64,6 +65,7 @@ class TableSource(Source):
         self._peer, self._read, self._family = guards.peer, read, FAMILIES[problem.model]
         self._effects = sites if problem.site_effects else ()
         self._shard: Shard | None = None
+        self.people = People(0)
         self._rows: SiteRows | None = None
         self._regression: Regression | None = None
         self.recipe, self._formula = recipe, recipe.parsed.formula
@@ -82,6 +84,7 @@ class TableSource(Source):
         shard.drop_weightless()
         shard.check_target(self._family.outside)
         self._inspect(shard)
+        self.people = shard.people
         own, fills = shard.describe(self._peer), problem.missing == "mean"
         told = with_declared(own, problem.levels, problem.classes, fills=fills)
         self.description, self.lines = (
@@ -175,7 +178,7 @@ class TableSource(Source):
                 profile = None if terms.profile is None else from_bytes(terms.profile)
                 every = Everyone(unpack(packed).times(1 / terms.gain), terms.observations, profile)
             rows = self._finish(terms.schema, every, terms.expansion)
-            least, self._sorted = self.guards.policy.min_count or 1, {}
+            least, self._sorted = self.people.rows_for(self.guards.policy.min_count or 1), {}
             self._regression = Regression(self.problem, terms, rows, least, self.recipe)
         return self._regression
 
@@ -220,7 +223,7 @@ class TableSource(Source):
         intercepts = max(len(self._effects), self._family.has_intercept)
         check_dimension(max(count := (width + intercepts) * max(classes - 1, 1), 1))
         if self.usage is not None:
-            self.guards.check_weights(count, self.usage.rows_used)
+            self.guards.check_weights(count, self.people)
 
     def _lay_out(self, schema: Schema) -> SiteRows:
         self._check_size(schema.width, len(schema.classes or ()))

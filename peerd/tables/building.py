@@ -38,12 +38,16 @@ def build_shard(
     is_allowed: Callable[[str], bool] = bool,
     in_memory: bool = False,
 ) -> Shard:
-    """Every column of a codebook is checked, if the file has it and it `is_allowed`."""
+    """Every column of a codebook is checked, if the file has it and it `is_allowed`.
+
+    An identifier is read in any case, for the guards to count by.
+    """
     parsed, site = setting.parsed, setting.table(open)
     if table.target is None and not (site.has("y") and site.source.had_target_apart):
         raise InputError("set `target` to the column that is to be predicted, or give a `formula`")
     table = msgspec.structs.replace(table, target=table.target or "y")
     also = [key for key in parsed.entries if site.has(key) and is_allowed(key)]
+    also += filter(site.has, setting.identifiers)
     with guarding_header(site.source, file, table.features is None and not parsed.entries):
         variables, whole = computed_for(site, setting, table, classify, roles, permit, also)
     case_sensitive = True if parsed.entries or in_memory else file.case_sensitive
@@ -119,14 +123,14 @@ def shard_of(
         error.args = (". ".join([str(error), *causes[:1]]),)
         raise
     fitted = np.isin(numbers, shard.batch.row_numbers, kind="table")
-    used = parsed.work(variables).derived
+    used = parsed.work({n: v for n, v in variables.items() if n not in roles.clusters()}).derived
     steps = {key: values[fitted] for key, values in whole.derived.items() if key in used}
-    excluded = int(whole.complete.sum() - whole.complete[fitted].sum())
+    excluded = whole.people.count(whole.complete & ~fitted)
     if not shard.rows:
         text = f"{source.name} has no row that the fit can use, so this site adds nothing to it"
         shard.notices.append(Notice(text, "no_rows"))
     derived = Batch(np.empty((shard.rows, 0)), [], None, numbers[fitted], steps)
-    shard.making = Making(excluded, derived, ())
+    shard.making = Making(excluded, derived, (), whole.people[fitted])
     return shard
 
 

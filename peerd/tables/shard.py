@@ -16,8 +16,9 @@ from peerd.core.errors import InputError
 from peerd.core.vectors import Vector
 from peerd.tables.column_checks import labelled
 from peerd.tables.description import Description, Extent, settle
-from peerd.tables.gaps import Dropped, Names, gaps, weighty
+from peerd.tables.gaps import Dropped, Names, gaps, is_weightless
 from peerd.tables.notices import Notice
+from peerd.tables.people import People
 from peerd.tables.pooled_labels import Given, Labels, doubts
 from peerd.tables.readers.batch import Batch, Coded, Matrix
 from peerd.tables.readers.labels import by_value, canonical, column_key, twins
@@ -62,9 +63,10 @@ class Spelling:
 class Making:
     """What a recipe did at this site, for its guards and its own eyes."""
 
-    excluded: int  # rows that the file has in full, and a filter or an expression left out
+    excluded: int  # people with a row that the file has in full, and the recipe left out
     derived: Batch  # with those columns as its roles
     lines: Sequence[str]  # on the values in and outside the codebook
+    people: People  # of the shard's rows
 
 
 @dataclass(eq=False)
@@ -79,7 +81,7 @@ class Shard:
     _roles: Roles = field(repr=False)
     making: Making | None = field(default=None, repr=False)
     rows: int = field(init=False)
-    weightless: int = field(init=False, default=0)  # rows that `drop_weightless` took out
+    weightless: int = field(init=False, default=0)  # people with a row that `drop_weightless` took
     rows_dropped: int = field(init=False)  # for a missing value
     # By column, where not zero: the dropped rows that lack its value, and the kept ones that do.
     dropped: dict[str, int] = field(init=False)
@@ -99,6 +101,10 @@ class Shard:
         if self._batch is None:
             raise RuntimeError("this shard has already given its rows to matrix()")
         return self._batch
+
+    @property
+    def people(self) -> People:
+        return People(self.rows) if self.making is None else self.making.people
 
     def _labelled(self) -> list[Coded]:
         return [column for _, column in labelled(self.batch, self.names)]
@@ -125,9 +131,9 @@ class Shard:
 
     def drop_weightless(self) -> None:
         """A row of weight 0 is absent: it has no level, no class and no gap to tell of."""
-        batch = self.batch
-        if (kept := weighty(batch, self._roles.weights)) is not batch:
-            self._batch, self.weightless = kept, len(batch) - len(kept)
+        if (absent := is_weightless(self.batch, self._roles.weights)).any():
+            self._batch, self.weightless = self.batch[~absent], self.people.count(absent)
+            self.making = self.making and replace(self.making, people=self.people[~absent])
             self.__post_init__()
 
     def widened(self, batch: Batch, names: Names) -> "Shard":
@@ -138,7 +144,7 @@ class Shard:
 
     @functools.cached_property
     def small_cells(self) -> SmallCells:
-        return SmallCells(self.batch, self.names)
+        return SmallCells(self.batch, self.names, self.people, self._roles.clusters())
 
     def role_values(self) -> RoleValues:
         return role_values(self.batch, self._roles, self.name)

@@ -1,7 +1,7 @@
-"""Finding what rests on so few of a site's rows that its sums would give them away."""
+"""Finding what rests on so few of a site's people that its sums would give them away."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from peerd.core.vectors import Vector
 from peerd.tables.column_checks import labelled
 from peerd.tables.gaps import Names
+from peerd.tables.people import People
 from peerd.tables.readers.batch import Batch, Coded, Matrix
 from peerd.tables.readers.labels import quote
 from peerd.tables.schema import MISSING_LEVEL
@@ -27,8 +28,10 @@ class Finding(NamedTuple):
 class Numbers:
     """One pass over a matrix, which shows the few columns that need a closer look."""
 
-    def __init__(self, matrix: Matrix, names: Sequence[str] | None) -> None:
-        self._matrix, self._names = matrix, names
+    def __init__(
+        self, matrix: Matrix, names: Sequence[str] | None, people: People | None = None
+    ) -> None:
+        self._matrix, self._names, self._people = matrix, names, people or People(matrix.shape[0])
         screen = _screen_dense if isinstance(matrix, np.ndarray) else _screen_sparse
         with np.errstate(all="ignore"):
             self.observed, self.unusual, self.squares, self.reach, self.low, self.high = screen(
@@ -44,56 +47,72 @@ class Numbers:
 
     def values(self, index: int) -> Vector:
         """Those that are not missing."""
+        return self._present(index)[0]
+
+    def _present(self, index: int) -> tuple[Vector, People]:
         column = self._by_column[:, [index]]
         values = (column if isinstance(column, np.ndarray) else column.toarray()).reshape(-1)
-        return np.asarray(values[~np.isnan(values)])
+        rows = ~np.isnan(values)
+        return np.asarray(values[rows]), self._people[rows]
 
     def too_few(self, least: int) -> Iterator[Finding]:
+        rows, most = self._people.rows_for(least), self._people.most_rows
         with np.errstate(all="ignore"):
-            is_suspect = (self.unusual < least) | ~(4 * self.reach**2 < _DOMINANT * self.squares)
-        is_suspect = (is_suspect & (self.low < self.high)) | (self.observed < least)
+            is_spread = 4 * most * self.reach**2 < _DOMINANT * self.squares
+        is_suspect = (self.unusual < rows) | ~is_spread
+        is_suspect = (is_suspect & (self.low < self.high)) | (self.observed < rows)
         for index in np.flatnonzero(is_suspect & (self.observed > 0)).tolist():
-            if cause := _too_few(self.values(index), least):
+            if cause := _too_few(*self._present(index), least):
                 yield Finding(self.name(index), f"{quote(self.name(index))} {cause}")
 
 
 class SmallCells:
-    def __init__(self, batch: Batch, names: Names) -> None:
-        roles = batch.roles.items()
+    def __init__(
+        self,
+        batch: Batch,
+        names: Names,
+        people: People | None = None,
+        ignored: Collection[str] = (),
+    ) -> None:
+        """The `ignored` roles divide no sum."""
+        self._people = people = people or People(len(batch))
+        roles = [(name, values) for name, values in batch.roles.items() if name not in ignored]
         self.labels = labelled(batch, names) + [r for r in roles if isinstance(r[1], Coded)]
         others = {name: values for name, values in roles if not isinstance(values, Coded)}
         others |= {names.target: batch.target} if isinstance(batch.target, np.ndarray) else {}
-        self.numbers = [Numbers(values[:, None], [name]) for name, values in others.items()]
-        self.numbers.append(Numbers(batch.numbers, names.numeric))
+        self.numbers = [Numbers(values[:, None], [name], people) for name, values in others.items()]
+        self.numbers.append(Numbers(batch.numbers, names.numeric, people))
 
     def too_few(self, least: int) -> Iterator[Finding]:
-        """Levels, classes and values that are there, but in fewer rows than `least`."""
+        """Levels, classes and values that are there, but for fewer people than `least`."""
+        people = self._people
         for name, column in self.labels:
-            codes, counts = np.unique(column.codes, return_counts=True)
+            codes, counts = np.unique(people.in_cells(column.codes + 1)[0], return_counts=True)
             if len(codes) and counts.min() < least:
-                label = [*column.levels, MISSING_LEVEL][codes[counts.argmin()]]
-                cause = f"{quote(name)} is {quote(label)} in only {counts.min()} of its rows"
+                label = [MISSING_LEVEL, *column.levels][codes[counts.argmin()]]
+                cause = (
+                    f"{quote(name)} is {quote(label)} in only {counts.min()} of its {people.noun}"
+                )
                 yield Finding(name, cause)
         for numbers in self.numbers:
             yield from numbers.too_few(least)
 
 
-def _too_few(values: Vector, least: int) -> str | None:
-    if len(values) < least:
-        return f"has a value in only {len(values)} of its rows"
-    usual = np.partition(values, len(values) // 2)[len(values) // 2]
-    unusual = values[values != usual]
-    if 0 < len(unusual) < min(least, len(values) - 1):
+def _too_few(values: Vector, people: People, least: int) -> str | None:
+    each, its = people.one_each(values), f"of its {people.noun}"
+    if len(each) < least:
+        return f"has a value in only {len(each)} {its}"
+    usual = np.partition(each, len(each) // 2)[len(each) // 2]
+    unusual, theirs = values[values != usual], people[values != usual]
+    if 0 < (count := theirs.count()) < min(least, len(each) - 1):
         if not np.ptp(unusual):
-            return f"is '{unusual[0]:g}' in only {len(unusual)} of its rows"
-        return f"is not {usual:g} in only {len(unusual)} of its rows"
+            return f"is '{unusual[0]:g}' in only {count} {its}"
+        return f"is not {usual:g} in only {count} {its}"
     few = min(2, least - 1)
-    if len(unusual) and len(values) > 2 * few:
-        squares = np.sort(np.square((unusual - usual) / np.abs(unusual - usual).max()))
+    if count and len(each) > 2 * few:
+        squares = np.sort(theirs.sums(np.square((unusual - usual) / np.abs(unusual - usual).max())))
         if squares[-few:].sum() > _DOMINANT * squares.sum():
-            return (
-                f"has nearly all its spread in {'one' if few == 1 else 'at most two'} of its rows"
-            )
+            return f"has nearly all its spread in {'one' if few == 1 else 'at most two'} {its}"
     return None
 
 

@@ -211,7 +211,8 @@ class Fit:
             assert answer.terms is not None
             try:
                 own, x = source.regression(answer.terms), answer.solution.progress.x
-                outcome.statistics["proportional_hazards"] = await drift_tests(own, x, bench)
+                tests = await drift_tests(own, x, source.people, bench)
+                outcome.statistics["proportional_hazards"] = tests
             except UntestedError as error:
                 outcome.warnings.append(f"proportional hazards were not tested: {error}")
             else:

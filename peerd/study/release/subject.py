@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from peerd.core.vectors import Vector
 from peerd.study.release.rules import Objection
 from peerd.tables.expressions.kinds import Program
+from peerd.tables.people import People
 
 Flags = NDArray[np.bool_]
 # With what its groups are compared for nearness: nothing, the sets of the same selection, or all.
@@ -23,7 +24,7 @@ class Grouping(NamedTuple):
     codes: NDArray[Any]  # for each of the site's rows, from 0; negative for none
     levels: int
     reach: Reach
-    is_counted: bool = True  # each group must have enough rows, or none
+    is_counted: bool = True  # each group must have enough people, or none
 
 
 class Amount(NamedTuple):
@@ -37,9 +38,10 @@ class Subject:
     chosen: Flags  # by the analyst, whether or not the file has their values
     used: Flags  # those of them that it has
     others: Flags  # that the filters turn down
+    people: People
     groupings: list[Grouping] = field(default_factory=list)
     amounts: list[Amount] = field(default_factory=list)
-    tallies: list[tuple[str, Any]] = field(default_factory=list)  # more counts of rows
+    tallies: list[tuple[str, Any]] = field(default_factory=list)  # more counts of people
     concerns: list[Objection] = field(default_factory=list)  # that need no sum
     # The amounts that a released quantile is made of, with its name and its distance from an end.
     quantiles: list[tuple[str, float, Sequence[int]]] = field(default_factory=list)

@@ -17,6 +17,7 @@ from peerd.models.inference.collinearity import find_collinearity
 from peerd.models.problem import ProblemConfig
 from peerd.solver.settings import SolverConfig
 from peerd.study.lanes import exact_sum
+from peerd.study.leverage import of_people
 from peerd.study.question import Bench
 from peerd.study.release.measures import LARGEST, Measures, heavy_rows
 from peerd.study.release.rules import Objection
@@ -27,6 +28,7 @@ from peerd.study.table_source import TableSource
 from peerd.tables import Shard
 from peerd.tables.declared import CLASSES, Declared
 from peerd.tables.formulas.splines import knot_shares
+from peerd.tables.people import People
 from peerd.tables.readers.batch import Coded
 from peerd.tables.readers.labels import column_key, positions
 
@@ -77,7 +79,7 @@ def fit_subject(
     subject.groupings += filter(None, (cells(pair, "none") for pair in pairs))
     for name, grouping in factors.items():  # whose gaps may have been filled
         if problem.missing == "mean" and column_key(name) in levels:
-            subject.tallies.append((name, np.count_nonzero(used & (grouping.codes < 0))))
+            subject.tallies.append((name, subject.people.count(used & (grouping.codes < 0))))
     for name in names if problem.missing == "mean" else ():  # a mean of all but the emptied rows
         is_emptied = selection.emptied(name, used)
         subject.groupings.append(Grouping(name, is_emptied.astype(np.int8), 2, "study"))
@@ -87,7 +89,7 @@ def fit_subject(
             selection.quantile(subject, variable.name, knot_shares(variable.knots)[0])
     if problem.searched:
         folds = held_out(me, response, problem.folds)
-        subject.tallies += [("folds", np.count_nonzero(weights)) for weights in folds]
+        subject.tallies += [("folds", shard.people.count(weights)) for weights in folds]
     if problem.site_effects:
         subject.concerns.append(Objection("by_site", "site_effects"))
     return subject
@@ -126,7 +128,7 @@ def _add_response(
     repeats = problem.weight_kind == "frequency"
     response = response_of(y, len(classes or ()), roles, repeats=repeats)
     if (events := family.events(response)) is not None:
-        subject.tallies.append((problem.event or problem.target, np.count_nonzero(events)))
+        subject.tallies.append((problem.event or problem.target, shard.people.count(events)))
     for name in problem.strata:  # a small stratum takes its rows out of the fit
         if found := selection.levels(name, selection.computed.rows.types[name].labels()):
             subject.groupings.append(found)
@@ -136,7 +138,7 @@ def _add_response(
 async def measure_design(
     measures: Measures, source: TableSource, answer: Answer, bench: Bench
 ) -> None:
-    """Add each row's leverage in the pooled design, and its share of each column and residual."""
+    """Add each person's leverage in the pooled design, and share of each column and residual."""
     assert answer.terms is not None and answer.terms.moments is not None
     own, compute = source.regression(answer.terms), bench.host.compute
     objective, basis = own.objective, answer.basis
@@ -154,30 +156,45 @@ async def measure_design(
     centres, squares = (mean - scaling.mean)[varies] * units, scatter[varies] * units**2
 
     def own_sums() -> Vector:
-        above, heavy = np.zeros(len(limits)), np.zeros((2, len(varies)))
+        people, roots = source.people, np.sqrt(weights / scaling.rows)[:, None]
+        each, heavy = weights / scaling.rows, np.zeros((2, len(varies)))
+        codes = people.each()
+        held = np.zeros((0 if people.codes is None else codes.max(initial=0) + 1, len(varies)))
         for rows, block in design.blocks(None):
-            turned, shares = block @ basis, weights[rows, None] / scaling.rows
-            leverages = shares * (np.einsum("ij,ij->i", turned, turned)[:, None] + has_strata)
-            above += (leverages > np.array(limits) + 1e-9).sum(axis=0)
+            turned = block @ basis
+            each[rows] *= np.einsum("ij,ij->i", turned, turned) + has_strata
             away = np.square(block[:, : len(varies)] - centres) * weights[rows, None]
-            heavy += heavy_rows(away / np.where(squares > 0, squares, np.inf))
-        return np.concatenate([above, heavy.T.ravel()])
+            away /= np.where(squares > 0, squares, np.inf)
+            if people.codes is None:
+                heavy += heavy_rows(away)
+            else:
+                cells_of = codes[rows, None] * len(varies) + np.arange(len(varies))
+                np.add.at(held.reshape(-1), cells_of.ravel(), away.ravel())
+        blocks = ((rows, block @ basis * roots[rows]) for rows, block in design.blocks(None))
+        floor = min(limits, default=np.inf)
+        leverages = of_people(each, people, floor, blocks, lambda rows: roots[rows] * has_strata)
+        above = [np.count_nonzero(leverages > limit + 1e-9) for limit in limits]
+        return np.concatenate([above, (heavy + heavy_rows(held)).T.ravel()])
 
     totals = await exact_sum(await compute(own_sums), bench.group)
     measures.leverages = dict(zip(limits, totals.tolist(), strict=False))
     names = own.extras.feature_names(answer.terms.schema)
     pairs = totals[len(limits) :].reshape(-1, 2).tolist()
     measures.heavy += [(names[at], n, x) for at, (n, x) in zip(varies, pairs, strict=True)]
-    rows, share = await _heavy_residuals(objective, answer.solution.progress.x, bench)
+    rows, share = await _heavy_residuals(
+        objective, answer.solution.progress.x, source.people, bench
+    )
     measures.heavy.append((f"residuals({own.problem.target})", rows, share))
 
 
-async def _heavy_residuals(objective: Linear, x: Vector, bench: Bench) -> list[float]:
+async def _heavy_residuals(
+    objective: Linear, x: Vector, people: People, bench: Bench
+) -> list[float]:
     """A weight, an offset and a link can together make a spike that none of them is alone."""
 
     def own_squares() -> Vector:
         slopes = objective.residuals(x)
-        return np.asarray(np.square(np.fmin(np.abs(slopes), LARGEST)).sum(axis=0))
+        return people.sums(np.square(np.fmin(np.abs(slopes), LARGEST)).sum(axis=0))
 
     squares = await bench.host.compute(own_squares)
     (whole,) = await exact_sum(np.array([squares.sum()]), bench.group)

@@ -51,7 +51,7 @@ async def measure_sites(
         for rows in (subject.used, subject.chosen):
             rows &= takes_part
         # What its filters leave out counts for nearness all the same, if the guards let it.
-        subject.others &= bench.guards.allows_counts(subject.others.sum(keepdims=True))
+        subject.others &= bench.guards.allows_counts(np.array(subject.people.count(subject.others)))
         subject.tallies = [(about, count * takes_part) for about, count in subject.tallies]
         codes = np.full(len(subject.used), sites.index(bench.guards.peer))
         own = Grouping(SITE, codes, len(sites), "study", False)

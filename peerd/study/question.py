@@ -76,7 +76,7 @@ class Bench:
 
     @property
     def least(self) -> int:
-        """The fewest rows that a released count may have."""
+        """The fewest people that a released count may be of."""
         return max(rules.min_count for rules in self.rules)
 
 

@@ -90,7 +90,7 @@ class Holdings:
 
     def _prepare(self) -> Data:
         table = self._read()
-        keys = RowKeys.of(table.values, table.size, self._salt)
+        keys = RowKeys.of(table.values, table.people, self._salt)
         return Data(
             table, keys, hashlib.sha256(keys.version.encode() + self._rules).hexdigest()[:24]
         )

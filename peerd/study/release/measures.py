@@ -15,7 +15,8 @@ from peerd.study.lanes import Lane, exact_sum
 from peerd.study.release.hiding import is_small
 from peerd.study.release.nearness import BUCKETS, OwnSet, RowKeys, RowSet
 from peerd.study.release.rules import Objection, Rules
-from peerd.study.release.subject import Flags, Grouping, Subject
+from peerd.study.release.subject import Amount, Flags, Grouping, Subject
+from peerd.tables.people import People
 
 _MOST_LEVELS, _MOST_SETS = 64, 256  # that are kept for nearness; beyond, groups are only counted
 _HEAVY, _DOMINANT, _NEARLY_ALL = 0.1, 0.9, 0.99  # shares of a column's squares about its mean
@@ -26,6 +27,8 @@ _PRINT = BUCKETS + 2  # the numbers that describe a set
 
 @dataclass
 class Measures:
+    """Whatever it counts is people, who are rows where the codebook has no identifier."""
+
     rows: int
     concerns: list[Objection]
     counts: list[tuple[str, Vector]] = field(default_factory=list)
@@ -72,7 +75,7 @@ def is_dominated(rows: int, share: float, least: int) -> bool:
 
 
 def heavy_rows(shares: Vector) -> Vector:
-    """For each column of rows' shares: how many are heavy, and how much they hold."""
+    """For each column of people's shares: how many are heavy, and how much they hold."""
     is_heavy = shares > _HEAVY
     return np.array([is_heavy.sum(axis=0), shares.sum(axis=0, where=is_heavy)], float)
 
@@ -85,7 +88,7 @@ async def measure(
     subject: Subject, keys: RowKeys, group: Group | Lane, compute: Compute
 ) -> Measures:
     """One sum; and if there are amounts, two more."""
-    groupings, used = _limited(subject), subject.used
+    groupings, used, people = _limited(subject), subject.used, subject.people
 
     def first_sums() -> tuple[list[Vector], list[Vector]]:
         amounts = [_bounded(amount.values[used]) for amount in subject.amounts]
@@ -117,7 +120,8 @@ async def measure(
         squares = await exact_sum(await compute(own_squares), group)
         parts = await compute(
             lambda: [
-                heavy_rows(x / (whole or 1)) for x, whole in zip(amounts, squares, strict=True)
+                heavy_rows(_owners(amount, used, people).sums(x) / (whole or 1))
+                for amount, x, whole in zip(subject.amounts, amounts, squares, strict=True)
             ]
         )
         heavy = (await exact_sum(np.concatenate(parts), group)).reshape(-1, 2).tolist()
@@ -137,6 +141,10 @@ def _bounded(values: Vector) -> Vector:
     return np.clip(values[~np.isnan(values)], -LARGEST, LARGEST)
 
 
+def _owners(amount: Amount, used: Flags, people: People) -> People:
+    return people if people.codes is None else people[used & ~np.isnan(amount.values)]
+
+
 def _limited(subject: Subject) -> list[Grouping]:
     """With the selection itself first."""
     found, room = (
@@ -151,13 +159,15 @@ def _limited(subject: Subject) -> list[Grouping]:
 
 
 def _prints(grouping: Grouping, basis: Flags, keys: RowKeys) -> Vector:
-    """For each group its rows; and if it is kept, those by bucket, and two sums of their keys."""
+    """For each group its people; and if it is kept, those by bucket, and two sums of row keys."""
     rows = basis & (grouping.codes >= 0)
     at: Flags | slice = slice(None) if rows.all() else rows
-    codes, levels = grouping.codes[at].astype(np.intp), grouping.levels
+    codes, levels, people = grouping.codes[at].astype(np.intp), grouping.levels, keys.people[rows]
     if grouping.reach == "none":
-        return np.bincount(codes, minlength=levels).astype(np.float64)
-    buckets = np.bincount(codes * BUCKETS + keys.buckets[at], minlength=levels * BUCKETS)
+        return np.bincount(people.in_cells(codes)[0], minlength=levels).astype(np.float64)
+    groups, own = people.in_cells(codes, keys.buckets[at])
+    own = own if people.codes is None else own.astype(np.intp) % BUCKETS
+    buckets = np.bincount(groups * BUCKETS + own, minlength=levels * BUCKETS)
     sums = [np.bincount(codes, half[at], levels) for half in keys.halves]
     return np.column_stack([buckets.reshape(levels, BUCKETS), *sums]).astype(np.float64).ravel()
 
@@ -170,6 +180,7 @@ def _add_groups(
     def keep(
         about: str | None, facts: RowSet, codes: NDArray[np.generic], level: int, basis: Flags
     ) -> None:
+        facts = replace(facts, is_of_people=subject.people.is_declared)
         if facts.size and facts not in seen:
             seen.add(facts)
             found.sets.append(OwnSet(about, facts, np.packbits((codes == level) & basis).tobytes()))

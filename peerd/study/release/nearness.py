@@ -1,8 +1,9 @@
-"""Whether an answer's rows differ in only a few from those of one released before.
+"""Whether an answer's rows differ from those of one released before in only a few people's.
 
-Rows are known by their content. A set of them is known to all sites by a few totals: its rows in
-each of some buckets, and a digest. Two sets differ by at least as much as their buckets do, so only
-those that are close in them need a sum, however long the record.
+Rows are known by their content. A set of them is known to all sites by a few totals: its people in
+each of some buckets, and a digest. A person's bucket follows from the content of their rows in the
+set. So each person in whom two sets differ leaves at most one bucket and enters at most one, and
+only sets that are close in their buckets need a sum, however long the record.
 """
 
 import hashlib
@@ -20,6 +21,7 @@ from peerd.study.lanes import exact_sum
 from peerd.study.release.rules import Objection, Rules
 from peerd.study.row_digest import Words, mixed, words_of
 from peerd.tables.expressions.evaluation import Values
+from peerd.tables.people import People
 from peerd.tables.readers.batch import Coded
 
 BUCKETS = 6
@@ -33,10 +35,11 @@ class RowKeys(NamedTuple):
     buckets: NDArray[np.int8]
     halves: list[NDArray[np.float32]]  # of a hash that only this site can compute
     version: str
+    people: People
 
     @classmethod
-    def of(cls, columns: Mapping[str, Values], rows: int, salt: bytes) -> "RowKeys":
-        contents = np.zeros(rows, np.uint64)
+    def of(cls, columns: Mapping[str, Values], people: People, salt: bytes) -> "RowKeys":
+        contents = np.zeros(rows := people.rows, np.uint64)
         for key, column in columns.items():
             if isinstance(column, Coded):
                 cells, gaps = words_of([*column.levels, ""])[column.codes], column.codes < 0
@@ -53,13 +56,18 @@ class RowKeys(NamedTuple):
         exact = hashlib.sha256(contents.tobytes())
         for column in columns.values():
             exact.update(b"" if isinstance(column, Coded) else column.tobytes())
+        exact.update(b"" if people.codes is None else people.codes.tobytes())
         buckets = (contents % np.uint64(BUCKETS)).astype(np.int8)
         return cls(
-            contents, buckets, [x.astype(np.float32) for x in halves], exact.hexdigest()[:24]
+            contents,
+            buckets,
+            [x.astype(np.float32) for x in halves],
+            exact.hexdigest()[:24],
+            people,
         )
 
 
-class RowSet(msgspec.Struct, frozen=True, array_like=True, order=True):
+class RowSet(msgspec.Struct, frozen=True, array_like=True, order=True, omit_defaults=True):
     """As all sites know it."""
 
     digest: bytes
@@ -67,10 +75,15 @@ class RowSet(msgspec.Struct, frozen=True, array_like=True, order=True):
     family: bytes  # the digest of the same rows with those that the file leaves empty
     selection: bytes  # and of its request's selection
     is_open: bool  # whether it is compared beyond that
+    is_of_people: bool = False  # who can change their bucket, as a row cannot
 
     @property
     def size(self) -> int:
         return sum(self.buckets)
+
+    def gap_under(self, distance: int) -> int:
+        """The buckets of a set that is nearer than this differ from these by less, in all."""
+        return 2 * distance - 1 if self.is_of_people else distance
 
     def may_clash(self, other: "RowSet", rules: Rules) -> bool:
         is_met = (self.is_open and other.is_open) or self.selection == other.selection
@@ -81,7 +94,8 @@ class RowSet(msgspec.Struct, frozen=True, array_like=True, order=True):
             is_met
             and is_chosen
             and self.digest != other.digest
-            and gap < least <= min(self.size, other.size)
+            and gap < self.gap_under(least)
+            and abs(self.size - other.size) < least <= min(self.size, other.size)
         )
 
 
@@ -102,11 +116,13 @@ class Suspect(msgspec.Struct, frozen=True, array_like=True, order=True):
 class History(Protocol):
     """The sets behind what this site has released."""
 
+    people: People  # of today's rows
+
     def close_to(self, facts: RowSet, within: int) -> list[tuple[str, RowSet]]:
         """With a request of each. It may return more."""
 
     def distance(self, bits: bytes, digest: bytes) -> int | None:
-        """From these of today's rows to that set; None if this site never had it."""
+        """From these of today's rows to that set, in people; None if this site never had it."""
 
 
 def suspects(sets: Sequence[OwnSet], history: History, every: Sequence[Rules]) -> list[Suspect]:
@@ -144,18 +160,18 @@ async def clashes(
     sets = [(request, own) for request, (owned, *_) in answers.items() for own in owned]
     buckets = np.array([own.facts.buckets for _, own in sets]).reshape(-1, BUCKETS)
     for at, (request, own) in enumerate(sets):
-        for other in np.flatnonzero(np.abs(buckets[:at] - buckets[at]).sum(axis=1) < within):
+        gaps, people = np.abs(buckets[:at] - buckets[at]).sum(axis=1), answers[request][2].people
+        for other in np.flatnonzero(gaps < own.facts.gap_under(within)):
             earlier, theirs = sets[other]
             if any(own.facts.may_clash(theirs.facts, rules) for rules in every):
                 pairs.append((request, own, Suspect(0, earlier, theirs.facts), True))
-                distances.append(differing(own.bits, theirs.bits))
+                distances.append(differing(own.bits, theirs.bits, people))
     for request, (owned, found, history) in answers.items():
         for suspect in (suspect for suspect in found if suspect.own < len(owned)):
             distance = history.distance((own := owned[suspect.own]).bits, suspect.facts.digest)
             if distance is None:  # a new site's few rows would show; many cannot be told from none
-                distance = (
-                    size if (size := differing(own.bits, bytes(len(own.bits)))) < within else 0
-                )
+                size = differing(own.bits, bytes(len(own.bits)), history.people)
+                distance = size if size < within else 0
             pairs.append((request, own, suspect, False))
             distances.append(distance)
     totals: Vector = (
@@ -168,5 +184,12 @@ async def clashes(
     return result
 
 
-def differing(ours: bytes, theirs: bytes) -> int:
-    return (int.from_bytes(ours) ^ int.from_bytes(theirs)).bit_count()
+def differing(ours: bytes, theirs: bytes, people: People) -> int:
+    """The people with a row in only one of the two."""
+    if people.codes is None:
+        return (int.from_bytes(ours) ^ int.from_bytes(theirs)).bit_count()
+    return people.count(unpacked(ours, people.rows) ^ unpacked(theirs, people.rows))
+
+
+def unpacked(bits: bytes, rows: int) -> NDArray[np.bool_]:
+    return np.unpackbits(np.frombuffer(bits, np.uint8), count=rows).view(bool)

@@ -14,11 +14,13 @@ from peerd.study.histograms import histogram
 from peerd.study.lanes import Lane, exact_sum, sums_of
 from peerd.study.quantiles import Sorted, Wanted, quantiles
 from peerd.study.question import Bench
+from peerd.study.release.head_counts import Heads, census
 from peerd.study.release.hiding import hidden_cells, hidden_parts
 from peerd.study.release.measures import LARGEST, Measures, heavy_rows, is_dominated, measure_in
 from peerd.study.release.subject import Amount, Flags, Grouping, Subject
 from peerd.study.selecting import Selection, cells
 from peerd.tables.gaps import is_missing
+from peerd.tables.people import People
 
 _QUARTILES = {"q25": 0.25, "median": 0.5, "q75": 0.75}
 _FLAG = ("0", "1")
@@ -31,12 +33,16 @@ class Division:
     count: int
     weights: Vector | None
     repeats: bool  # whether a row of weight w is w rows
+    people: People
     hidden: Flags = field(init=False)  # the groups whose size is
 
     def tally(self, values: Vector | None = None, rows: Flags | bool = True) -> Vector:
         at = (self.codes >= 0) & rows
         each = None if values is None else values[at]
         return np.bincount(self.codes[at], each, self.count).astype(np.float64)
+
+    def census(self, rows: Flags | bool = True) -> Vector:
+        return census(self.people, np.where(rows, self.codes, -1), self.count)
 
     def grouping(self) -> Grouping:
         return Grouping(self.about, self.codes, self.count, "none")
@@ -92,24 +98,17 @@ class ColumnSummary:
 
     async def run(self, lane: Lane) -> Measures:
         (subject, own), division, bench = self._subject(), self._division, self._bench
-        # After the levels come any other values, and then the gaps.
-        codes = np.where(
-            subject.used, np.where(own.codes < 0, own.levels, own.codes), own.levels + 1
-        )
-        rows, size = division.codes >= 0, (own.levels + 2) * division.count
-        places = (codes * division.count + division.codes)[rows]
-        parts = (np.bincount(places, each, size) for each in (None, self._weights()[rows]))
-        counts, weighted = await sums_of([x.reshape(-1, division.count) for x in parts], lane)
-        counts, weighted = np.rint(counts), _with_total(weighted)
+        heads, present, weighted = await self._count(subject.used, own, lane)
+        counts, people = heads.rows, np.append(present.people, present.union().people)
         sizes, is_counted = counts[:-1].sum(axis=0), not (self._is_number and counts[-2].any())
         is_counted &= not self._is_number or bool(sizes.any())
-        hidden = hidden_parts(sizes, bench.least, division.hidden)
-        is_few = 0 < sizes.sum() < max(bench.least, *(rules.min_rows for rules in bench.rules))
+        hidden = hidden_parts(present, bench.least, division.hidden)
+        is_few = 0 < people[-1] < max(bench.least, *(rules.min_rows for rules in bench.rules))
         blank = np.append(hidden, False) | is_few
         self._put("n", weighted[:-1].sum(axis=0), blank & (is_few or sizes[hidden].any()))
         self._put("missing", weighted[-1], blank & (is_few or counts[-1, hidden].any()))
         if is_counted and not (is_few and self._is_number):
-            unshown = _hidden_counts(counts[:-2], hidden, bench.least) | is_few
+            unshown = _hidden_counts(heads[:-2], hidden, bench.least) | is_few
             for level, row, flags in zip(self._levels, weighted, unshown, strict=False):
                 self._put("count", row, flags, level)
             places = np.append(np.where(unshown[:, -1], -1, np.arange(own.levels)), -1)
@@ -132,14 +131,30 @@ class ColumnSummary:
             measures.concerns = [c for c in measures.concerns if c.check != "quantile"]
             sizes, totals = _with_total(sizes), weighted[:-1].sum(axis=0)
             moments = await self._moments(subject.used, sizes, totals, blank, is_counted, lane)
-            # With fewer rows, the five figures could be solved for the least and the greatest.
-            blank |= (is_coded or sizes < 2 * bench.least) & (bench.least > 1)
+            # With fewer, the five figures could be solved for the least and the greatest.
+            blank |= (is_coded or people < 2 * bench.least) & (bench.least > 1)
             await self._order(subject.used, sizes, totals, moments, blank, lane)
             if not is_counted:
                 mean, deviation = moments[:, -1]
                 own_rows = self._values[subject.used], self._weights()[subject.used]
-                self.histogram = await histogram(*own_rows, mean, deviation, bench, lane)
+                theirs = division.people[subject.used]
+                self.histogram = await histogram(*own_rows, theirs, mean, deviation, bench, lane)
         return measures
+
+    async def _count(self, used: Flags, own: Grouping, lane: Lane) -> tuple[Heads, Heads, Vector]:
+        """The cells, the groups' rows that have a value, and the cells' weights."""
+        division = self._division
+        # After the levels come any other values, and then the gaps.
+        codes = np.where(used, np.where(own.codes < 0, own.levels, own.codes), own.levels + 1)
+        rows, shape = division.codes >= 0, (own.levels + 2, division.count)
+        places, people = (codes * division.count + division.codes)[rows], division.people[rows]
+        weights = np.bincount(places, self._weights()[rows], math.prod(shape)).reshape(shape)
+        parts = [census(people.apart(used[rows]), places, *shape), weights]
+        parts += [division.census(used)] if people.is_declared else []
+        counts, weighted, *groups = await sums_of(parts, lane)
+        heads = Heads.of(counts)
+        present = Heads.of(groups[0]) if groups else heads[:-1].union(axis=0)
+        return heads, present, _with_total(weighted)
 
     def _cross_steps(self, subject: Subject, groups: Grouping) -> None:
         """A sum over a step's rows shows in each group, and can be taken from another answer's."""
@@ -195,7 +210,7 @@ class ColumnSummary:
     async def _dominated(
         self, unions: Flags, used: Flags, sizes: Vector, means: Vector, lane: Lane
     ) -> Flags:
-        """For each union of groups, whether a few rows make up nearly all of its sum."""
+        """For each union of groups, whether a few people make up nearly all of its sum."""
         codes, values, weights = (
             self._division.codes[used],
             self._values[used],
@@ -204,10 +219,11 @@ class ColumnSummary:
         centres = [
             math.fsum(np.nan_to_num(means * sizes)[u]) / (sizes[u].sum() or 1) for u in unions
         ]
-        squares = [
-            np.square(np.fmin(np.abs(weights * (values - centre))[union[codes]], LARGEST))
-            for union, centre in zip(unions, centres, strict=True)
-        ]
+        people, squares = self._division.people[used], []
+        for union, centre in zip(unions, centres, strict=True):
+            rows = union[codes]
+            away = np.fmin(np.abs(weights * (values - centre))[rows], LARGEST)
+            squares.append(people[rows].sums(np.square(away)))
         wholes = await exact_sum(np.array([own.sum() for own in squares]), lane)
         parts = [heavy_rows(own / (whole or 1)) for own, whole in zip(squares, wholes, strict=True)]
         found = await sums_of(parts, lane)
@@ -260,11 +276,11 @@ def _with_total(values: Vector) -> Vector:
     return np.concatenate([values, values.sum(axis=-1, keepdims=True)], axis=-1)
 
 
-def _hidden_counts(counts: Vector, hidden: Flags, least: int) -> Flags:
+def _hidden_counts(heads: Heads, hidden: Flags, least: int) -> Flags:
     """The `hidden` groups stand as one, whose cells are as good as shown."""
-    rest = counts[:, hidden].sum(axis=1)
+    counts, rest = heads.rows, heads[:, hidden].union(axis=1)
     found, flags = np.ones((len(counts), len(hidden) + 1), bool), np.append(hidden, False)
-    merged = hidden_cells(np.column_stack([rest, counts[:, ~hidden]]), least)
+    merged = hidden_cells(Heads.joined(np.column_stack, [rest, heads[:, ~hidden]]), least)
     found[:, ~flags] = merged[:, 1:]
-    found[:, flags] = (merged[:, 0] | (rest > 0))[:, None]
-    return np.asarray(found & (_with_total(counts.sum(axis=0) + hidden * rest.sum()) > 0))
+    found[:, flags] = (merged[:, 0] | (rest.rows > 0))[:, None]
+    return np.asarray(found & (_with_total(counts.sum(axis=0) + hidden * rest.rows.sum()) > 0))

@@ -21,6 +21,7 @@ from peerd.study.asking import (
 from peerd.study.column_summary import ColumnSummary, Division
 from peerd.study.lanes import Job, sums_of, together
 from peerd.study.question import Bench, Outcome
+from peerd.study.release.head_counts import Heads
 from peerd.study.release.hiding import hidden_parts
 from peerd.study.release.measures import Measures, measure_in
 from peerd.study.release.subject import Amount, Subject
@@ -88,13 +89,14 @@ class Describe(Asked):
         whole = replace(subject, groupings=[*subject.groupings, division.grouping()])
         await pass_guards(selection, [whole, *guarded], bench)
         del guarded
-        own = [division.tally(), division.tally(division.weights), faults]
-        sizes, weighted, (strays, negative, dropped) = await sums_of(own, group)
+        own = await compute(lambda: [division.census(), division.tally(division.weights), faults])
+        counts, weighted, (strays, negative, dropped) = await sums_of(own, group)
         if by and strays > 0.5:
             raise PublicError(no_groups(by))
         if negative > 0.5:
             raise PublicError("a weight is negative, and cannot be")
-        division.hidden = hidden_parts(sizes := np.rint(sizes), bench.least)
+        heads = Heads.of(counts)
+        sizes, division.hidden = heads.rows, hidden_parts(heads, bench.least)
         subject.groupings.append(division.merged(division.hidden))
         jobs: list[Job[Measures]] = [
             functools.partial(measure_in, subject, bench.keys),
@@ -106,7 +108,7 @@ class Describe(Asked):
         shown = {"all": -1} | {x: at for at, x in enumerate(self._groups) if by and sizes[at]}
         totals, hidden = np.append(weighted, weighted.sum()), np.append(division.hidden, False)
         groups = {label: figure(totals[at], hidden[at]) for label, at in shown.items()}
-        outcome = self._outcome(columns, shown, groups, measures.rows, round(dropped))
+        outcome = self._outcome(columns, shown, groups, int(sizes.sum()), round(dropped))
         return outcome, measures.including(others)
 
     def _divide(self, selection: Selection) -> tuple[Subject, Division, list[int]]:
@@ -125,7 +127,12 @@ class Describe(Asked):
         used &= codes >= 0
         repeats = self._asked.weight_kind == "frequency"
         division = Division(
-            by or "", np.where(used, codes, -1), len(self._groups), weights, repeats
+            by or "",
+            np.where(used, codes, -1),
+            len(self._groups),
+            weights,
+            repeats,
+            selection.computed.people,
         )
         subject = subject_of(selection, used, [name] if name else [], [by] if by else [])
         if weights is not None and by:

@@ -10,8 +10,9 @@ import numpy as np
 
 from peerd.core.validation import convert
 from peerd.study.asking import Asked, Narrowing, by_column, figure, pass_guards
-from peerd.study.lanes import exact_sum, together
+from peerd.study.lanes import sums_of, together
 from peerd.study.question import Bench, Outcome
+from peerd.study.release.head_counts import Heads, census
 from peerd.study.release.hiding import hidden_steps
 from peerd.study.release.measures import Measures, measure_in
 from peerd.study.release.subject import Subject
@@ -32,9 +33,8 @@ class Flow(Asked):
         selection = await compute(lambda: self.selection(bench))
         subjects = await compute(lambda: _stages(selection))
         await pass_guards(selection, subjects[::-1], bench)
-        own = np.array([subject.used.sum() for subject in subjects], float)
-        counts = np.rint(await exact_sum(own, group))
-        hidden = hidden_steps(counts, bench.least)
+        counts, falls = await sums_of(await compute(lambda: _counts(subjects)), group)
+        counts, hidden = np.rint(counts), hidden_steps(Heads.of(falls), bench.least)
         shown = [replace(one, tallies=[]) for one in itertools.compress(subjects, ~hidden)][::-1]
         jobs = [functools.partial(measure_in, subject, bench.keys) for subject in shown]
         measures, *earlier = await together(jobs, group, compute)
@@ -55,6 +55,14 @@ class Flow(Asked):
         return outcome, measures.including(earlier)
 
 
+def _counts(stages: list[Subject]) -> list[Any]:
+    """The rows at each stage, and those that each filter takes away."""
+    steps = np.full(len(stages[0].used), -1)
+    for at, (before, after) in enumerate(itertools.pairwise(stages)):
+        steps[before.used & ~after.used] = at
+    return [[one.used.sum() for one in stages], census(stages[0].people, steps, len(stages) - 1)]
+
+
 def _stages(selection: Selection) -> list[Subject]:
     parsed, computed = selection.parsed, selection.computed
     left, found = np.ones(selection.table.size, bool), list[Subject]()
@@ -67,6 +75,7 @@ def _stages(selection: Selection) -> list[Subject]:
         )
         subject = so_far.subject(left)
         if found:
-            subject.tallies.append((parsed.recipe.where[count - 1], (found[-1].used & ~left).sum()))
+            lost = subject.people.count(found[-1].used & ~left)
+            subject.tallies.append((parsed.recipe.where[count - 1], lost))
         found.append(subject)
     return found

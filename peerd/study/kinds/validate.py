@@ -72,9 +72,10 @@ class Validate:
         measures = await measure_sites(self._fit.subject, list(sites), not state, bench)
         measures.rows = measures.rows or max(rules.min_rows for rules in bench.rules)
         own = own if own is not None and not state else Scored.empty(self._family)
+        people = bench.table.people[nothing if state else rows.used]
         add = functools.partial(exact_sum, group=bench.group)
         pooled = await own.scores(add, compute) if 0 in states else {}
-        plot = await calibration_plot(own, bench) if 0 in states else None
+        plot = await calibration_plot(own, people, bench) if 0 in states else None
         outcome = self._outcome(states, table, pooled, plot)
         notes = zip(sites.values(), states, strict=True)
         warnings = [f"{n} is left out: its scores are {NOTES[x]}" for n, x in notes if x] + warnings
@@ -94,7 +95,8 @@ class Validate:
         if (expansion := model.extras.expansion) is not None:
             rows.expand(expansion)
         scores = rows.matrix @ model.coef.ravel() + model.intercept.item()
-        least, repeats = bench.guards.policy.min_count or 1, problem.weight_kind == "frequency"
+        least = shard.people.rows_for(bench.guards.policy.min_count or 1)
+        repeats = problem.weight_kind == "frequency"
         response = rows.response(0.0, 1.0, least=least, repeats=repeats)
         scores = np.ravel(scores + response.shift)
         if not (np.abs(scores) < (LARGEST if self._family.ratio is None else 500)).all():
@@ -121,7 +123,9 @@ class Validate:
         subject.quantiles = []
         measures = await measure(subject, bench.keys, alone(bench.group), compute)
         for squares in await compute(own.squares):
-            rows, share = heavy_rows(squares / (squares.sum() or 1))
+            rows, share = heavy_rows(
+                subject.people[subject.used].sums(squares) / (squares.sum() or 1)
+            )
             measures.heavy.append(("scores", rows, share))
         return not fails_alone(measures, bench)
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy.optimize import Bounds, LinearConstraint, milp
 
+from peerd.study.release.head_counts import Heads
 from peerd.study.release.hiding import hidden_cells, hidden_steps
 from tests.simulator.standing import Standing
 from tests.study.kinds.cohorts import cells
@@ -37,7 +38,8 @@ def test_in_a_table_even_if_hidden_cells_are_known_not_to_be_empty(least):
     for _ in range(40):
         counts = random_counts(draw, draw.integers([2, 1], [5, 4]))
         counts[0] += least * (counts.sum(axis=0) < least)
-        hidden, table = hidden_cells(counts * 1.0, least), np.c_[counts, counts.sum(axis=1)]
+        hidden = hidden_cells(Heads.of(counts[None] * 1.0), least)
+        table = np.c_[counts, counts.sum(axis=1)]
         level, group = np.indices(counts.shape)
         sums = {
             (i, j): (level == i) & ((group == j) | (j == counts.shape[1]))
@@ -57,7 +59,7 @@ def test_in_a_flow():
     draw = np.random.default_rng(1)
     for _ in range(300):
         counts = np.cumsum([20, *random_counts(draw, 5)])[::-1]
-        hidden = hidden_steps(counts, 5)
+        hidden = hidden_steps(Heads.of(-np.diff(counts)[None] * 1.0), 5)
         assert all(step == 0 or step >= 5 for step in -np.diff(counts[~hidden]))
         for at in np.flatnonzero(hidden):
             above, below = counts[:at][~hidden[:at]], counts[at:][~hidden[at:]]

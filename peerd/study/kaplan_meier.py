@@ -12,7 +12,7 @@ from peerd.core.vectors import Vector
 from peerd.core.worker import Compute
 from peerd.network.collectives.group import Group
 from peerd.study.distinct import distinct
-from peerd.study.lanes import sums_of
+from peerd.study.lanes import Lane, sums_of
 from peerd.study.release.subject import Flags
 
 REACH = NormalDist().inv_cdf(0.975)
@@ -47,7 +47,7 @@ class Curves:
         marks: Vector,
         own: tuple[Vector, Flags, NDArray[Any], Vector | None],
         groups: int,
-        group: Group,
+        group: Group | Lane,
         compute: Compute,
     ) -> "Curves":
         """`own` has the rows' times, events, groups and weights. Every event is at a mark."""

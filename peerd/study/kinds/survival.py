@@ -24,8 +24,9 @@ from peerd.study.asking import (
 )
 from peerd.study.histograms import round_steps
 from peerd.study.kaplan_meier import Curves, event_times, places
-from peerd.study.lanes import sums_of
+from peerd.study.lanes import Job, sums_of, together
 from peerd.study.question import Bench, Outcome
+from peerd.study.release.curve_steps import Spans
 from peerd.study.release.hiding import is_small
 from peerd.study.release.measures import Measures, measure
 from peerd.study.release.subject import Flags, Grouping, Subject
@@ -113,7 +114,9 @@ class Survival(Asked):
         subject, groups, died, own_faults = await compute(lambda: self._rows(selection))
         times, used = np.asarray(selection.computed.rows.values[self._time]), subject.used
         own = times[used], died[used], groups.codes[used].astype(np.intp), None
-        ties = np.unique([own[0][own[1]], own[2][own[1]]], axis=1, return_counts=True)[1]
+        people, moments = subject.people[used], np.unique(own[0][own[1]], return_inverse=True)[1]
+        tied = np.unique(moments * groups.levels + own[2][own[1]], return_inverse=True)[1]
+        ties = people[own[1]].counts(tied)
         await pass_guards(
             selection, [replace(subject, tallies=[("the events at one time", ties)])], bench
         )
@@ -125,42 +128,53 @@ class Survival(Asked):
         wanted = self._times
         if wanted is None:
             wanted = round_steps(0, found[-1], _ROUND_TIMES) if found.any() else np.zeros(1)
-        curves = await Curves.of(np.union1d(found, wanted), own, groups.levels, group, compute)
-        at, sizes = places(curves.times, wanted) - 1, np.rint(sizes)
-        if self._times is None:
-            kept = _releasable(curves, at, sizes, bench.least)
-            wanted, at = wanted[kept], at[kept]
-        reached = places(curves.times, times)
+        marks, sizes = np.union1d(found, wanted), np.rint(sizes)
+        at, reached = places(marks, wanted) - 1, places(marks, times)
+        jobs: list[Job[Any]] = [
+            lambda lane: Curves.of(marks, own, groups.levels, lane, lane.compute),
+            lambda lane: Spans.of(at, reached[used], *own[1:3], groups.levels, people, lane),
+        ]
+        curves, spans = await together(jobs, group, compute)
+        kept = spans.releasable(bench.least) if self._times is None else list(range(len(at)))
+        wanted, at, (steps, later) = wanted[kept], at[kept], spans.between(kept)
         for place in at[:_MOST_SETS]:  # so that no two answers differ by one row's time
             for rows in (reached > place, died & (reached <= place + 1)):
                 codes = np.where(rows, groups.codes, -1).astype(np.int8)
                 subject.groupings.append(
                     Grouping(self._time, codes, groups.levels, "selection", False)
                 )
-        subject.tallies.append((self._event, np.count_nonzero(own[1])))
+        subject.tallies.append((self._event, people.count(own[1])))
         measures = await measure(subject, bench.keys, group, compute)
         if not measures.rows:
             return Outcome(status="failed", exit_code=2, message=EMPTY), measures
-        measures.counts.append(("times", _steps(curves, at, sizes).ravel()))
-        measures.counts.append((self._event, curves.events.sum(axis=1)))
-        outcome = self._outcome(curves, wanted, at, sizes, round(faults[-1]), bench.least)
+        measures.counts.append(("times", steps.ravel()))
+        measures.counts.append((self._event, spans.events.union(axis=1).people))
+        outcome = self._outcome(curves, wanted, at, sizes, later, round(faults[-1]), bench.least)
         return outcome, measures
 
     def _outcome(
-        self, curves: Curves, times: Vector, at: Any, sizes: Vector, dropped: int, least: int
+        self,
+        curves: Curves,
+        times: Vector,
+        at: Any,
+        sizes: Vector,
+        later: Vector,
+        dropped: int,
+        least: int,
     ) -> Outcome:
-        estimates, (events, _, at_risk) = curves.estimates(), _steps(curves, at, sizes)
+        estimates, at_risk = curves.estimates(), np.rint(curves.at_risk[:, at])
+        events = np.rint(np.diff(np.cumsum(curves.events, axis=1)[:, at], prepend=0))
         rows, groups, totals = [], {}, np.rint(curves.events.sum(axis=1))
-        is_told = ~is_small(totals - events.sum(axis=1), least)  # the events after the last time
+        is_told = ~is_small(later, least)  # who have an event after the last time
         for own in np.flatnonzero(sizes):
             figures = times, at_risk[own], events[own], *(x[own, at] for x in estimates)
             rows += [(self._groups[own], *map(figure, row)) for row in zip(*figures, strict=True)]
             known = {"rows": figure(sizes[own]), "events": figure(totals[own], not is_told[own])}
             for name, curve in zip(("median", "conf_low", "conf_high"), estimates, strict=True):
                 time, risks = curves.half_way(curve[own]), np.append(curves.at_risk[own], 0)
-                earlier, later = (np.searchsorted(curves.times, time, x) for x in ("left", "right"))
-                last = risks[earlier] <= curves.events[own, earlier:later].sum()
-                known[name] = figure(time, least > 1 and (risks[earlier] == sizes[own] or last))
+                first, end = (np.searchsorted(curves.times, time, x) for x in ("left", "right"))
+                last = risks[first] <= curves.events[own, first:end].sum()
+                known[name] = figure(time, least > 1 and (risks[first] == sizes[own] or last))
             groups[self._groups[own]] = known
         total = figure(totals.sum(), not is_told.all())
         statistics: dict[str, Any] = {"events": total, "groups": groups}
@@ -187,22 +201,3 @@ class Survival(Asked):
             statistics=statistics | {"rows_dropped": dropped},
             table=by_column(_COLUMNS, rows),
         )
-
-
-def _steps(curves: Curves, at: Any, sizes: Vector) -> Vector:
-    """By group and time: the events and exits since the time before, and those at risk."""
-    at_risk, events = curves.at_risk[:, at], np.cumsum(curves.events, axis=1)[:, at]
-    exits = -np.diff(at_risk, prepend=sizes[:, None])
-    return np.rint([np.diff(events, prepend=0), exits, at_risk])
-
-
-def _releasable(curves: Curves, at: Any, sizes: Vector, least: int) -> list[int]:
-    """Also the events that are left must be none or enough, so that their total can be told."""
-    kept: list[int] = []
-    for index in range(len(at)):
-        steps = _steps(curves, at[[*kept, index]], sizes)
-        left = curves.events.sum(axis=1) - steps[0].sum(axis=1)
-        is_idle = index and not steps[:2, :, -1].any()
-        if not (is_idle or is_small(steps, least).any() or is_small(left, least).any()):
-            kept.append(index)
-    return kept

@@ -113,15 +113,17 @@ def _analysts(config: Config, me: int) -> list[str]:
     rules, most, admission = config.policy.release, config.policy.limits, Admission(config, me)
     names = [config.called(at) for at in config.analysts if admission.of_analyst(at) is None]
     columns = [name for name in config.recipe.columns if config.guards(me).allows(name)]
-    holds = [f"rests on fewer than {rules.min_rows} rows"] * (rules.min_rows > 1)
+    has_people = any(entry.identifier for entry in config.recipe.columns.values())
+    one, many = ("person", "people") if has_people else ("row", "rows")
+    holds = [f"rests on fewer than {rules.min_rows} {many}"] * (rules.min_rows > 1)
     if rules.min_count > 1:
         gaps = "" if rules.strict else ", other than rows with gaps"
         holds += [
-            f"has a group of fewer than {rules.min_count} rows",
-            "has a column that two rows dominate",
-            f"differs from an earlier answer by fewer than {rules.min_count} rows{gaps}",
+            f"has a group of fewer than {rules.min_count} {many}",
+            f"has a column that two {many} dominate",
+            f"differs from an earlier answer by fewer than {rules.min_count} {many}{gaps}",
         ]
-    holds += [f"gives a row a leverage above {rules.max_leverage:g}"] * (rules.max_leverage < 1)
+    holds += [f"gives a {one} a leverage above {rules.max_leverage:g}"] * (rules.max_leverage < 1)
     holds += ["shows one site's own result"] * (not rules.by_site)
     checks = f"This site holds an answer for a person if, over all sites, it {'; '.join(holds)}."
     first = "A person here approves every request before it runs"

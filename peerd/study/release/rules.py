@@ -14,10 +14,13 @@ Check = Literal[
 
 # The analyst hears these, so none has a number.
 _REASONS: dict[str, str] = {
-    "rows": "too few rows are selected. Widen `where`, or leave out columns with many gaps",
-    "count": "{} has a group with too few rows. Merge its levels, move its cut, or leave it out",
-    "leverage": "the model's columns single out a row. Use fewer terms, or coarser ones",
-    "dominance": "a few rows make up nearly all of {}. Take its logarithm, or leave it out",
+    "rows": "too few rows or people are selected. Widen `where`, or leave out columns with "
+    "many gaps",
+    "count": "{} has a group with too few rows or people. Merge its levels, move its cut, or "
+    "leave it out",
+    "leverage": "the model's columns single out a row or person. Use fewer terms, or coarser ones",
+    "dominance": "a few rows or people make up nearly all of {}. Take its logarithm, or leave "
+    "it out",
     "quantile": "a quantile of {} would show too much of one row. List the knots, or use more rows",
     "nearness": "the rows of {} are nearly those of the earlier request {}. Take just the "
     "same rows "

@@ -16,6 +16,7 @@ from peerd.models.fitting.terms import unpack
 from peerd.models.inference.collinearity import find_collinearity
 from peerd.models.problem import ProblemConfig
 from peerd.solver.settings import SolverConfig
+from peerd.study.cluster_checks import own_clusters
 from peerd.study.lanes import exact_sum
 from peerd.study.leverage import of_people
 from peerd.study.question import Bench
@@ -55,9 +56,7 @@ def fit_subject(
         name for name in selection.variables if name not in (problem.target, *problem.roles.names())
     ]
     factors = {n: g for n in names if (g := selection.levels(n, levels.get(column_key(n))))}
-    terms = (
-        [[formula.features[at].name for at in term] for term in formula.terms] if formula else []
-    )
+    terms = [[formula.features[at].name for at in x] for x in formula.all_terms] if formula else []
     # Such an answer gives each group's sum of the target, so two of them can be subtracted.
     is_plain = family.uses_t or problem.is_penalised or not 0 < solver.tolerance <= 1e-4
     shows_sums = is_plain or (family.has_intercept and len(factors) == len(names))
@@ -84,6 +83,7 @@ def fit_subject(
         is_emptied = selection.emptied(name, used)
         subject.groupings.append(Grouping(name, is_emptied.astype(np.int8), 2, "study"))
     response = _add_response(subject, selection, shard, problem, levels.get(CLASSES))
+    subject.clusters = own_clusters(problem, selection.parsed, shard, response)
     for variable in formula.features if formula else ():
         if isinstance(variable.knots, int):
             selection.quantile(subject, variable.name, knot_shares(variable.knots)[0])
@@ -126,7 +126,8 @@ def _add_response(
         amounts[f"exp({name})"] = np.exp(np.minimum(roles.shift, 100))
     subject.amounts += [Amount(n, spread(x)) for n, x in amounts.items() if x is not None]
     repeats = problem.weight_kind == "frequency"
-    response = response_of(y, len(classes or ()), roles, repeats=repeats)
+    strata = np.zeros(shard.rows, np.intp) if roles.strata is None else roles.strata
+    response = response_of(y, len(classes or ()), roles, strata=strata, repeats=repeats)
     if (events := family.events(response)) is not None:
         subject.tallies.append((problem.event or problem.target, shard.people.count(events)))
     for name in problem.strata:  # a small stratum takes its rows out of the fit

@@ -17,6 +17,7 @@ from peerd.models.families import FAMILIES
 from peerd.models.model import Model, write_model
 from peerd.models.problem import ProblemConfig, check_fit, declared_by, spelt_out
 from peerd.solver.settings import SolverConfig
+from peerd.study.cluster_checks import check_clusters, measure_clusters
 from peerd.study.fit import fit
 from peerd.study.fit_checks import fit_subject, measure_design
 from peerd.study.guards import Guards
@@ -93,6 +94,7 @@ class Fit:
         check_fit(problem, self.solver, [*recipe.columns, *recipe.derive])
         self.declared = declared_by(problem, recipe)
         variables = recipe.parsed.chosen(problem, problem.roles, recipe.parsed.offered)
+        check_clusters(problem, recipe.parsed, variables)
         work = recipe.parsed.work(variables, filters=True)
         derive = {name: x for name, x in recipe.derive.items() if column_key(name) in work.derived}
         self.problem = msgspec.structs.replace(problem, derive=derive)
@@ -193,6 +195,7 @@ class Fit:
         compute, group = bench.host.compute, bench.group
         source, subject = await compute(lambda: self.source(bench, within))
         measures = await measure(subject, bench.keys, group, compute)
+        await measure_clusters(measures, subject.clusters, self.coefficients, bench)
         del subject
         if not measures.rows:  # which is held as any small selection is
             return Fitted(Outcome(status="failed", exit_code=2, message=EMPTY), measures)

@@ -33,6 +33,12 @@ class Amount(NamedTuple):
     beside: int | None = None  # the amount that it is added to
 
 
+class Clusters(NamedTuple):
+    about: str
+    sizes: NDArray[np.intp]  # the people in each of the site's own
+    is_by_site: bool
+
+
 @dataclass
 class Subject:
     chosen: Flags  # by the analyst, whether or not the file has their values
@@ -42,6 +48,7 @@ class Subject:
     groupings: list[Grouping] = field(default_factory=list)
     amounts: list[Amount] = field(default_factory=list)
     tallies: list[tuple[str, Any]] = field(default_factory=list)  # more counts of people
+    clusters: list[Clusters] = field(default_factory=list)
     concerns: list[Objection] = field(default_factory=list)  # that need no sum
     # The amounts that a released quantile is made of, with its name and its distance from an end.
     quantiles: list[tuple[str, float, Sequence[int]]] = field(default_factory=list)

@@ -21,8 +21,7 @@ from peerd.tables.shard import Shard
 
 def with_cells(shard: Shard, formula: Formula, knots: Mapping[int, Sequence[float]]) -> Shard:
     """A shard that is only for looking at. A spline whose `knots` are unknown counts as a line."""
-    every = dict.fromkeys([*formula.terms, *(term for x in formula.effects for term in x.terms)])
-    terms = [term for term in every if len(term) > 1 or term[0] in knots]
+    terms = [term for term in formula.all_terms if len(term) > 1 or term[0] in knots]
     if not terms or not shard.rows:
         return shard
     batch, names, features = shard.batch, shard.names, formula.features

@@ -63,6 +63,11 @@ class Formula:
     effects: tuple[Effect, ...] = ()  # a feature may be in these alone
 
     @property
+    def all_terms(self) -> list[tuple[int, ...]]:
+        """With those that have only a random slope."""
+        return list(dict.fromkeys([*self.terms, *(t for x in self.effects for t in x.terms)]))
+
+    @property
     def variables(self) -> list[Variable]:
         roles = (self.target, self.event, self.start, self.offset, *self.strata, *self.groups)
         return [*self.features, *filter(None, roles)]

@@ -9,6 +9,7 @@ MAX_TEXT_CHARS = 10_000
 MAX_DEPTH = 50
 MAX_TERMS = 1000
 MAX_EFFECTS = 8  # random ones: their terms, and the columns of one group
+MAX_RANDOM_COLUMNS = 16  # of all effects: a cluster costs their cube
 MAX_BUILT_COLUMNS = 10_000
 MAX_EXPRESSIONS = 200  # in `where`, and in `derive`
 MAX_ALL_CHARS = 100_000

@@ -100,7 +100,9 @@ class Summary(dict[str, NDArray[Any]]):
         spare = [self._test, *["95% interval"] * has_ratio, "std. error"] * self.has_errors
         warned = [note for note in self.notes if note.startswith(_WARNING)]
         figures = [
-            f"{name} {value:,.10g}" if name in _COUNTS else f"{name} {_figure(value)}"
+            f"{name} {value:,.10g}"
+            if name.split(" (")[0] in _COUNTS
+            else f"{name} {_figure(value)}"
             for name, value in self.statistics.items()
         ]
         return Display(
@@ -159,7 +161,7 @@ def tabulate(
         title += f": {classes[1] if len(classes) == 2 else 'each class'} against {classes[0]}"
     degrees, figures, notes = None, {}, ["This model was saved without the statistics of its fit."]
     if statistics is not None:
-        if family.uses_t and statistics.standard_errors == "classical":
+        if family.uses_t and statistics.standard_errors == "classical" and not statistics.mixed:
             degrees = statistics.rows - statistics.parameters
         references = [*layout.references, *(worded[1 + at] for at in held)]
         figures, notes = _figures(statistics), _notes(statistics, references, layout.notes)
@@ -202,6 +204,7 @@ def _figures(statistics: Statistics) -> dict[str, float]:
         "AIC": statistics.aic,
         **statistics.scores,
         **({} if statistics.clusters is None else {"clusters": statistics.clusters}),
+        **(statistics.mixed.figures() if statistics.mixed else {}),
     }
     return {name: math.nan if value is None else value for name, value in figures.items()}
 
@@ -216,6 +219,7 @@ def _notes(statistics: Statistics, references: list[str], more: Sequence[str]) -
         notes = ["There are no standard errors: the fit did not converge, or was not checked."]
     else:
         notes = [f"Standard errors are {statistics.errors('classical')}."]
+    notes += statistics.mixed.notes() if statistics.mixed else []
     if statistics.weight_kind != "frequency":
         notes.append(f"The rows have {statistics.weight_kind} weights.")
     if (pooled := statistics.pooled) and (pooled.rows_dropped or pooled.cells_filled):

@@ -10,6 +10,49 @@ from peerd.tables.notices import Pooled
 from peerd.tables.readers.labels import quote
 
 FEW_CLUSTERS = 30
+RESIDUAL = "residual"
+
+Method = Literal["REML", "ML", "Laplace", "quadrature"]
+
+
+class Mixed(msgspec.Struct, frozen=True):
+    """Of random effects. An intercept goes by its group's name, and a slope by group:column."""
+
+    method: Method
+    points: int  # of a quadrature
+    variances: dict[str, float]
+    correlations: dict[str, float | None]  # None beside a variance of 0
+    clusters: dict[str, int]
+    icc: float
+    singular: tuple[str, ...]  # the groups whose covariance is so
+
+    def fitted_by(self) -> str:
+        """In words."""
+        return {
+            "REML": "restricted maximum likelihood (REML)",
+            "ML": "maximum likelihood",
+            "Laplace": "maximum likelihood, with Laplace's approximation",
+            "quadrature": f"maximum likelihood, with adaptive quadrature of {self.points} points",
+        }[self.method]
+
+    def figures(self) -> dict[str, float | None]:
+        return {
+            **{f"variance ({name})": value for name, value in self.variances.items()},
+            **{f"correlation ({name})": value for name, value in self.correlations.items()},
+            "intraclass correlation": self.icc,
+            **{f"clusters ({name})": count for name, count in self.clusters.items()},
+        }
+
+    def notes(self) -> list[str]:
+        return [
+            f"The mixed model is fitted by {self.fitted_by()}.",
+            *(
+                f"The fit is singular: the random effects of {group} have a variance of 0, or a "
+                "correlation of 1 or -1. It is the optimum all the same, and a model with fewer "
+                "of them fits as well."
+                for group in self.singular
+            ),
+        ]
 
 
 class Curve(msgspec.Struct, frozen=True):
@@ -52,6 +95,7 @@ class Statistics(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     pooled: Pooled | None = None
     cluster: str | None = None  # the column by which the errors are robust
     clusters: int | None = None
+    mixed: Mixed | None = None
 
     def with_clusters(self, count: int) -> "Statistics":
         warnings = list(self.warnings)

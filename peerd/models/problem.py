@@ -173,8 +173,36 @@ def check_fit(problem: ProblemConfig, solver: SolverConfig, declared: Iterable[s
     _check_columns(problem, list(declared))
     _check_penalties(problem, solver)
     solver.check()
-    if problem.effects:
-        raise InputError("random effects are not supported")
+    _check_effects(problem, solver)
+
+
+def _check_effects(problem: ProblemConfig, solver: SolverConfig) -> None:
+    if not problem.effects:
+        for key in ("reml", "quadrature"):
+            if getattr(problem, key) is not None:
+                raise InputError(f"problem.{key} needs a random effect, such as (1 | patient)")
+        return
+    if not (family := FAMILIES[problem.model]).mixes:
+        models = ", ".join(name for name, other in FAMILIES.items() if other.mixes)
+        raise InputError(
+            f"random effects are not supported for model {problem.model!r}, only for {models}. "
+            "`cluster` gives it standard errors that allow for clusters"
+        )
+    unsupported = {
+        "a penalty": problem.is_penalised,
+        "problem.cluster": problem.cluster,
+        "sampling weights": problem.weight_kind == "sampling",
+        "robust standard errors": problem.errors == "robust",
+        f"the method {solver.method!r}": solver.method not in ("auto", "newton"),
+        "solver.memory and solver.step": solver.memory is not None or solver.step is not None,
+    }
+    for what in (what for what, is_set in unsupported.items() if is_set):
+        raise InputError(f"random effects are not supported together with {what}; keep one")
+    if problem.quadrature if family.uses_t else problem.reml:
+        key, fit = ("quadrature", "exactly") if family.uses_t else ("reml", "by maximum likelihood")
+        raise InputError(
+            f"problem.{key} has no meaning for {problem.model!r}, which is fitted {fit}"
+        )
 
 
 def _check_columns(problem: ProblemConfig, declared: list[str]) -> None:

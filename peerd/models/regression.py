@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import msgspec
@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peerd.core.vectors import Vector, from_bytes, from_triangle
+from peerd.core.worker import Compute
+from peerd.models.coefficient_table import INTERCEPT
 from peerd.models.families import FAMILIES, Family
 from peerd.models.families.log_link import ratios
 from peerd.models.fit_statistics import Curve, Statistics
@@ -19,9 +21,13 @@ from peerd.models.fitting.rows import SiteRows
 from peerd.models.fitting.terms import Terms, unpack
 from peerd.models.inference.collinearity import Collinearity
 from peerd.models.inference.findings import Findings, Inference
+from peerd.models.mixed.clustering import marginal_of
+from peerd.models.mixed.components import MixedInference
+from peerd.models.mixed.marginal import Marginal
 from peerd.models.model import Model
 from peerd.models.prediction import Extras
 from peerd.models.problem import ProblemConfig
+from peerd.network.collectives.group import Group
 from peerd.solver.auto_method import Profile
 from peerd.solver.objective import check_dimension
 from peerd.solver.run import Progress
@@ -75,10 +81,15 @@ class Regression:
         check_dimension(objective.dimension * problem.copies)
         return objective
 
+    @property
+    def variances(self) -> int:
+        """How many entries the solver's variable has for random effects."""
+        return sum(math.comb(effect.columns.shape[1] + 1, 2) for effect in self.rows.effects)
+
     def profile(self, sites: int) -> Profile:
         problem, terms = self.problem, self.terms
         return Profile(
-            self.objective.dimension,
+            self.objective.dimension + self.variances,
             rows=terms.observations / sites,
             entries=(terms.entries or terms.rows * terms.width) / sites,
             outputs=self.objective.loss.outputs,
@@ -124,6 +135,20 @@ class Regression:
         names = self.extras.feature_names(terms.schema) if found else []
         target = scatter, mean
         return Inference(self._family, self.objective, progress.x, names, target, known, found)
+
+    async def marginal(self, found: Collinearity, group: Group, compute: Compute) -> Marginal:
+        known = self.objective, self.rows.effects, found.basis, self.terms.observations
+        return await marginal_of(self.problem, *known, group, compute)
+
+    def with_effects(self, fixed: Inference, marginal: Marginal) -> Inference:
+        terms, effects = self.terms, []
+        assert terms.expansion is not None
+        for effect, own in zip(self.problem.effects, terms.expansion.effects, strict=True):
+            columns = [INTERCEPT] * own.has_intercept + own.names(terms.schema.feature_names())
+            effects.append((effect.name, columns))
+        fixed, whole = replace(fixed, x=fixed.x[: marginal.fixed]), fixed.x
+        fixed = replace(fixed, names=self.extras.feature_names(terms.schema))
+        return MixedInference(**vars(fixed), marginal=marginal, whole=whole, effects=effects)
 
     def model(self, x: Vector, findings: Findings | None) -> Model:
         terms, family, scaling = self.terms, self._family, self.terms.scaling()

@@ -23,7 +23,7 @@ from peerd.solver.newton_convergence import NewtonConvergence, Reading
 from peerd.solver.run import Local, Run
 from peerd.solver.steps import Trial
 from peerd.solver.steps.lasso import steepest
-from peerd.solver.steps.line_search import Bracket, falls_enough
+from peerd.solver.steps.line_search import Backtrack, Bracket, falls_enough
 from peerd.solver.whitening import Whitening
 
 _ROTATION_SEED = b"peerd"
@@ -48,7 +48,8 @@ class _Round(NamedTuple):
 class Newton(Mover):
     def __init__(self, run: Run) -> None:
         super().__init__(run)
-        self._convergence, self._search = Convergence(run), Bracket()
+        self._convergence = Convergence(run)
+        self._search: Bracket | Backtrack = Bracket()
         run.whitening = run.whitening or Whitening(run.blocks, run.progress.x.size, None)
         self._whitening, self._coefficients = run.whitening, NewtonConvergence(run)
         entries = self._whitening.entries
@@ -90,15 +91,17 @@ class Newton(Mover):
         return told.gradient
 
     async def propose(self, x: Vector, h: Vector) -> Vector:
-        whitening, lasso = self._whitening, self.run.lasso
-        operations = 10.0 * whitening.blocks * whitening.rank**3
-        self._move = await self.run.compute(
-            lambda: (
-                whitening.newton_step(h) if lasso is None else whitening.lasso_step(h, x, lasso)
-            ),
-            operations,
-        )
-        self._search = Bracket()
+        whitening, lasso, reach = self._whitening, self.run.lasso, self.run.structure.reach
+
+        def move() -> Vector:
+            if lasso is not None:
+                return whitening.lasso_step(h, x, lasso)
+            return (
+                whitening.trusted_step(h, reach) if reach < math.inf else whitening.newton_step(h)
+            )
+
+        self._move = await self.run.compute(move, 10.0 * whitening.blocks * whitening.rank**3)
+        self._search = Backtrack() if reach < math.inf else Bracket()
         return x + self._move
 
     async def average(self, x: Vector) -> Vector:

@@ -30,6 +30,7 @@ class Structure(NamedTuple):
     widest: float = math.inf  # the deviation of the scores from which rounding swamps the Hessian
     lasso: Vector | None = None  # the l1 term's weight on each coordinate
     share: float = 0.0  # this peer's, of that term
+    reach: float = math.inf  # of a step, along the first basis, for an objective that is not convex
 
 
 class Block(Protocol):
@@ -40,6 +41,14 @@ class Block(Protocol):
 
     def curvature(self, x: Vector, basis: Vector | None) -> Vector:
         """BᵀHB, for the Hessian H and the `basis` B."""
+
+
+@runtime_checkable
+class Meeting(Protocol):
+    """A built-in objective whose value at a peer rests on a sum over all."""
+
+    async def meet(self, x: Vector) -> None:
+        """All peers call this before they evaluate x."""
 
 
 class Nothing:

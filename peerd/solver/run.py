@@ -16,7 +16,7 @@ from peerd.network.codecs import EXACT
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
 from peerd.network.collectives.sums import vector_sum
-from peerd.solver.objective import Block, Objective, Structure
+from peerd.solver.objective import Block, Meeting, Objective, Structure
 from peerd.solver.steps.lasso import rise, steepest
 from peerd.solver.whitening import Whitening
 
@@ -119,6 +119,7 @@ class Run:
         self._objective, self._on_round = objective, on_round
         # A user's objective may block at any call, so only the built-in ones have a figure.
         self._operations: float = getattr(objective, "operations", math.inf)
+        self._meeting = objective if self._parts and isinstance(objective, Meeting) else None
         self._latest: Local | None = None
 
     @property
@@ -146,6 +147,8 @@ class Run:
         if self.group.size == 1:  # it may await nothing else, and must still notice a signal
             await asyncio.sleep(0)
         if self._latest is None or self._latest.x is not x:
+            if self._meeting is not None:
+                await self._meeting.meet(x)
             clock = asyncio.get_running_loop().time
             began = clock()
             self._latest = await self.compute(lambda: self._evaluate(x), self._operations)

@@ -14,11 +14,12 @@ import math
 
 import numpy as np
 
-from peerd.core.vectors import Vector, from_triangle, to_triangle
+from peerd.core.vectors import Vector, from_triangle, norm, to_triangle
 from peerd.solver.steps.lasso import newton_move
 
 # Beside the largest eigenvalue, what rounding leaves of a small one.
 _RESOLUTION = 1e-13
+_DAMPINGS = 30
 
 
 class Whitening:
@@ -27,6 +28,7 @@ class Whitening:
     def __init__(self, blocks: int, dimension: int, basis: Vector | None) -> None:
         self.basis = None if basis is None else basis[None]  # None is the identity
         self.blocks, self.rank = blocks, dimension // blocks if basis is None else basis.shape[1]
+        self._first = basis
         self.unresolved = basis is None  # whether an eigenvalue had to be raised
         self._own = self._pooled = np.zeros((blocks, self.rank, self.rank))
         self._error: float | None = None  # of an estimate that W has yet to follow
@@ -56,6 +58,19 @@ class Whitening:
 
     def newton_step(self, gradient: Vector) -> Vector:
         return -(self._updated() @ self.whiten(gradient).reshape(self.blocks, -1, 1)).reshape(-1)
+
+    def trusted_step(self, gradient: Vector, reach: float) -> Vector:
+        """The best within this distance, as the first basis measures it. For one block."""
+        assert self._first is not None
+        (basis,) = self._updated()
+        axes, lengths, turn = np.linalg.svd(np.linalg.lstsq(self._first, basis, rcond=0.0)[0])
+        free, damping = lengths * (turn @ self.whiten(gradient)), 0.0
+        for _ in range(_DAMPINGS):  # Moré and Sorensen's iteration, which rises to its root
+            shares = 1 / (1 + damping * lengths**2)
+            if not (size := norm(move := free * shares)) > reach:
+                break
+            damping += (size / reach - 1) * size**2 / float((move * lengths) ** 2 @ shares)
+        return np.asarray(self._first @ (axes @ -move))
 
     def lasso_step(self, gradient: Vector, x: Vector, weights: Vector) -> Vector:
         roots = np.linalg.inv(self._updated())

@@ -65,7 +65,9 @@ async def measure_clusters(
         [len(sizes) > 0, len(sizes), *((sizes < limit).any() for limit in limits)]
         for _, sizes, _ in every
     ]
-    totals = np.rint(await exact_sum(np.ravel(own) * 1.0, bench.group)).reshape(len(every), -1)
+    totals = np.rint(await exact_sum(np.array(own, float).ravel(), bench.group)).reshape(
+        len(every), -1
+    )
     for (about, _, is_by_site), (sites, count, *small) in zip(every, totals, strict=True):
         if is_by_site and sites < _FEWEST_SITES:
             measures.concerns.append(Objection("by_site", SITE))

@@ -60,17 +60,23 @@ async def _fit_table(
     shape = shape if is_known else await agree_on_shape(group, shape)
     profile = own.profile(len(table.sites))
     solver = await Solver.choose(group, config, host, shape, profile, told.wants_lbfgs)
-    progress, found, whitening = progress or Progress(np.zeros(shape.dimension)), None, None
+    progress = progress or Progress(np.zeros(shape.dimension + own.variances))
+    found = whitening = mixed = None
     if table.problem.searched:
         objective = await _search(own, solver, progress, host)
     if own.needs_collinearity(solver.settings.method):
         found = await find_collinearity(objective, group, host.compute)
         whitening = Whitening(1, objective.dimension, objective.moving(found.basis))
-    solution = solver.solution(await solver.descend(objective, progress, whitening))
+        if table.problem.effects:
+            mixed = await own.marginal(found, group, host.compute)
+            whitening = Whitening(1, mixed.dimension, mixed.moving())
+    solution = solver.solution(await solver.descend(mixed or objective, progress, whitening))
+    progress.x = progress.x if mixed is None else await mixed.completed(progress.x)
 
     is_optimum = solution.ending == "converged" or not config.tolerance
     by_site = table.is_site and len(table.sites) > 1
     inference = own.inference(progress, found, is_optimum=is_optimum, by_site=by_site)
+    inference = inference if mixed is None else own.with_effects(inference, mixed)
     about = remarks_on(table, terms.schema), table.usage, table.adds
     remarks = Remarks(*about, request.comparison(table), told.contents)
     findings, totals = await inference.conclude(group, host.compute, remarks.notes())

@@ -9,6 +9,7 @@ import msgspec
 import numpy as np
 
 from peerd.core.errors import PublicError
+from peerd.core.limits import MAX_RANDOM_COLUMNS
 from peerd.core.vectors import Vector
 from peerd.core.worker import Compute
 from peerd.models.fitting.agreement import reference_columns
@@ -123,4 +124,9 @@ def expansion_of(
         return msgspec.structs.replace(found, fill=fill)
 
     effects = tuple(of(effect.terms, effect.has_intercept) for effect in formula.effects)
+    if (count := sum(own.width + own.has_intercept for own in effects)) > MAX_RANDOM_COLUMNS:
+        raise PublicError(
+            f"problem.formula gives a row {count:,} random effects, and more than "
+            f"{MAX_RANDOM_COLUMNS} are not supported. For a factor f, try (1 | g/f)"
+        )
     return msgspec.structs.replace(of(formula.terms, has_intercept), effects=effects)

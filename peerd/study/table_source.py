@@ -4,6 +4,7 @@ import copy
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
 
+from peerd.core.errors import PublicError
 from peerd.core.vectors import Vector, from_bytes
 from peerd.core.worker import Compute
 from peerd.models.families import FAMILIES
@@ -151,7 +152,7 @@ class TableSource(Source):
         assert merged is not None
         schema = settle(self._declared.shown(merged))
         width = schema.width if self._formula is None else most_columns(self._formula, schema)
-        return width * max(len(schema.classes or ()) - 1, 1) * self.problem.copies
+        return self._family.parameters(width, len(schema.classes or ())) * self.problem.copies
 
     async def agree(self, merged: Description, group: Group, compute: Compute) -> Terms:
         problem, formula, merged = self.problem, self._formula, self._declared.shown(merged)
@@ -221,7 +222,11 @@ class TableSource(Source):
 
     def _check_size(self, width: int, classes: int) -> None:
         intercepts = max(len(self._effects), self._family.has_intercept)
-        check_dimension(max(count := (width + intercepts) * max(classes - 1, 1), 1))
+        check_dimension(max(count := self._family.parameters(width + intercepts, classes), 1))
+        if self.problem.effects and classes > 2:
+            raise PublicError(
+                f"random effects are not supported with {classes} classes, only with 2"
+            )
         if self.usage is not None:
             self.guards.check_weights(count, self.people)
 

@@ -24,7 +24,11 @@ def rows_where(rows: float, filters: Sequence[str]) -> str:
 
 
 def model_name(problem: ProblemConfig) -> str:
-    return f"{_NAMES.get(problem.model, problem.model)} regression"
+    return _named(problem.model, is_mixed=bool(problem.effects))
+
+
+def _named(kind: str, *, is_mixed: bool) -> str:
+    return f"{'mixed-effects ' * is_mixed}{_NAMES.get(kind, kind)} regression"
 
 
 def events_of(known: Statistics) -> float | None:
@@ -43,7 +47,7 @@ def of_saved(model: Model) -> str:
     if model.statistics is None or model.table is None:
         return ""
     extras, target = model.extras, model.table.target
-    name = f"{_NAMES.get(model.kind, model.kind)} regression"
+    name = _named(model.kind, is_mixed=model.statistics.mixed is not None)
     if what := extras.recipe.formula or (target and f"of {target}"):
         name += f" ({what})"
     return _methods(model, name, extras.recipe.where, extras.roles.weights, bool(extras.sites))
@@ -67,6 +71,11 @@ def _methods(
     if known.strata is not None:
         strata = f", and the baseline hazard is stratified by {joined(known.strata)}"
         sentences.append("Ties are handled by Efron's method" + strata * bool(known.strata))
+    if mixed := known.mixed:
+        groups = [f"{group} ({counted(n, 'cluster')})" for group, n in mixed.clusters.items()]
+        sentences.append(
+            f"It has random effects for {joined(groups)}, and is fitted by {mixed.fitted_by()}"
+        )
     if site_effects:
         sentences.append("Each site has its own intercept")
     if penalty := known.penalty():

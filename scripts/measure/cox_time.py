@@ -16,11 +16,12 @@ from peerd.models.fitting.scaling import choose_scaling
 SIZES, COLUMNS = (100_000, 1_000_000), 10
 
 
-def seconds(rows: int, distinct: int, strata: int) -> tuple[float, float, float]:
+def seconds(rows: int, distinct: int, strata: int, is_delayed: bool) -> tuple[float, float, float]:
     """To set the risk sets up, for a gradient, and to sort the times."""
     rng, family = np.random.default_rng(0), FAMILIES["cox"]
     X, time = rng.normal(size=(rows, COLUMNS)), rng.integers(distinct, size=rows) * 1.0
-    response = Response(time, event=rng.random(rows) < 0.7, strata=rng.integers(strata, size=rows))
+    event, start = rng.random(rows) < 0.7, time * rng.random(rows) - 1 if is_delayed else None
+    response = Response(time, event=event, strata=rng.integers(strata, size=rows), start=start)
     scaling = choose_scaling(family, rows, *column_moments(X)[1:], l2=0.0, standardize=True)
     objective = Linear(Design(X, scaling), family.loss(response), scaling, 1.0)
     x = rng.normal(size=COLUMNS) / 4
@@ -32,12 +33,13 @@ def seconds(rows: int, distinct: int, strata: int) -> tuple[float, float, float]
 def main() -> None:
     small, large = SIZES
     print(f"rows · log rows grows {large * np.log(large) / (small * np.log(small)):.1f} times")
-    for name, distinct, strata in (
-        ("no ties", 2**50, 1),
-        ("365 days", 365, 1),
-        ("5,000 strata", 2**50, 5000),
+    for name, *shape in (
+        ("no ties", 2**50, 1, False),
+        ("365 days", 365, 1, False),
+        ("5,000 strata", 2**50, 5000, False),
+        ("start and stop", 2**50, 1, True),
     ):
-        times = zip(*(seconds(rows, distinct, strata) for rows in SIZES), strict=True)
+        times = zip(*(seconds(rows, *shape) for rows in SIZES), strict=True)
         parts = [
             f"{what} {1e3 * a:.1f} to {1e3 * b:.0f} ms ({b / a:.1f} times)"
             for what, (a, b) in zip(("setting up", "gradient", "a sort"), times, strict=True)

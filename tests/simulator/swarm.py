@@ -39,6 +39,7 @@ _ROUND_DIFFERENTLY = [
     (LbfgsStep, "_weights_of_rows"),
     (GradientStep, "propose"),
     (Whitening, "newton_step"),
+    (Whitening, "trusted_step"),
     (whitening, "_inverse_root"),
     (whitening, "_triangular"),
 ]

@@ -52,6 +52,7 @@ class Family(ABC):
     uses_t = False  # for classical tests and intervals
     scales_deviance = False  # whether its likelihood takes a dispersion that does not maximise it
     has_intercept = True
+    mixes = False  # whether it takes random effects
     needs_events = False
     multiplies_rows = False  # whether a row counts in proportion to exp(offset)
     ratio: str | None = None  # what the exponential of a coefficient is called
@@ -104,6 +105,10 @@ class Family(ABC):
     def start(self, target_mean: float, log_mean: float) -> float:
         """The best score to add to the shifts, from the log of the mean of exp(`exponents`)."""
         raise NotImplementedError
+
+    def latent_variance(self, target_mean: float) -> float:
+        """Of a row about its cluster, on the scale of the scores and for a dispersion of 1."""
+        return 1.0
 
     def intercept_weight(self, columns: int) -> float:
         """How far a unit of the solver's variable moves the intercept."""

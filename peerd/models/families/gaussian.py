@@ -63,7 +63,7 @@ class Gaussian(Family):
     uses_t = True
 
     def __init__(self, *, penalised: bool) -> None:
-        self.penalised = penalised
+        self.penalised, self.mixes = penalised, not penalised
 
     def loss(self, response: Response) -> Loss:
         return _Squares(response)

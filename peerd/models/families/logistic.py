@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from peerd.core.errors import InputError
 from peerd.core.vectors import Vector
 from peerd.models.families.family import Family, Measures, Tally, Totals
-from peerd.models.families.loss import Loss, Response, RowLoss
+from peerd.models.families.loss import Loss, Mixable, Response, RowLoss
 
 # The AUC comes from counts of each class's scores in these bins, which are even in the asinh of a
 # score's distance from the mean. So each is 3% of that distance wide, however strong the model.
@@ -57,7 +57,7 @@ def _group(places: Vector, among: NDArray[np.bool_], response: Response) -> floa
     return float(sizes.max())
 
 
-class _Binary(RowLoss):
+class _Binary(Mixable):
     steepest = 0.25
 
     def __init__(self, response: Response) -> None:
@@ -73,6 +73,9 @@ class _Binary(RowLoss):
     def second(self, scores: Vector, rows: slice) -> Vector:
         odds = np.exp(-np.abs(scores))
         return np.asarray(odds / (1 + odds) ** 2)[None]
+
+    def third(self, scores: Vector) -> Vector:
+        return np.asarray(self.second(scores, slice(None))[0] * np.tanh(scores / -2))
 
     def sums(self, scores: Vector, centre: float) -> Vector:
         own = self.shifted(scores)[0]
@@ -156,7 +159,7 @@ class Accuracy:
 
 
 class Logistic(Family):
-    classifies = penalised = separates = True
+    classifies = penalised = separates = mixes = True
     ratio = "odds ratio"
     typical_curvature = 0.25
 
@@ -166,6 +169,9 @@ class Logistic(Family):
         if isinstance(response.shift, np.ndarray):
             raise InputError(f"`offset` has no meaning with {response.classes} classes; remove it")
         return _Multinomial(response)
+
+    def latent_variance(self, target_mean: float) -> float:
+        return math.pi**2 / 3
 
     def intercept_weight(self, columns: int) -> float:
         # Near the optimum the intercept is the flattest direction. It does best with about the

@@ -188,3 +188,15 @@ class RowLoss(Loss):
     def shifted(self, scores: Vector) -> Vector:
         shift = self.response.shift
         return scores + shift if isinstance(shift, np.ndarray) or shift else scores
+
+
+class Mixable(RowLoss):
+    """A loss of one output, from which random effects can be integrated."""
+
+    @abstractmethod
+    def third(self, scores: Vector) -> Vector:
+        """Each row's third derivative."""
+
+    def likeliest(self) -> float:
+        """The log-likelihood where the loss is 0."""
+        return 0.0

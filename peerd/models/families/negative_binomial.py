@@ -131,7 +131,7 @@ class _NegativeBinomial(RowLoss):
 
 
 class NegativeBinomial(Poisson):
-    format = 3
+    format, mixes = 3, False
 
     def loss(self, response: Response) -> Loss:
         return _NegativeBinomial(response)

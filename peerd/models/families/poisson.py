@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from peerd.core.vectors import Vector
 from peerd.models.families.family import Measures, Totals
 from peerd.models.families.log_link import LogLink, tame_exp
-from peerd.models.families.loss import Loss, Response, RowLoss
+from peerd.models.families.loss import Loss, Mixable, Response
 
 
 def saturated(counts: Vector) -> Vector:
@@ -23,7 +23,7 @@ def events_in(totals: Totals) -> float:
     return float(f"{totals.target_mean * totals.weight:.12g}")  # without the mean's rounding
 
 
-class _Poisson(RowLoss):
+class _Poisson(Mixable):
     def __init__(self, response: Response) -> None:
         super().__init__(response)
         self._counts = counts = response.target
@@ -36,14 +36,20 @@ class _Poisson(RowLoss):
     def second(self, scores: Vector, rows: slice) -> Vector:
         return tame_exp(scores)[1][None]
 
+    def third(self, scores: Vector) -> Vector:
+        return tame_exp(scores)[1]
+
+    def likeliest(self) -> float:
+        return self.total(saturated(self._counts))
+
     def sums(self, scores: Vector, centre: float) -> Vector:
         counts, means = self._counts, np.maximum(tame_exp(self.shifted(scores))[0], 1e-100)
         pearson = (counts - means) ** 2 / means
-        return np.array([self.value(scores)[0], self.total(saturated(counts)), self.total(pearson)])
+        return np.array([self.value(scores)[0], self.likeliest(), self.total(pearson)])
 
 
 class Poisson(LogLink):
-    separates = needs_events = multiplies_rows = True
+    separates = needs_events = multiplies_rows = mixes = True
     ratio = "rate ratio"
 
     def loss(self, response: Response) -> Loss:
@@ -60,6 +66,10 @@ class Poisson(LogLink):
 
     def start(self, target_mean: float, log_mean: float) -> float:
         return self.baseline(target_mean) - log_mean
+
+    def latent_variance(self, target_mean: float) -> float:
+        """The lognormal approximation of Nakagawa, Johnson and Schielzeth (2017)."""
+        return math.log1p(1 / target_mean)
 
     def measures(self, totals: Totals) -> Measures:
         (loss, likeliest, pearson), free = totals.sums, totals.rows - totals.parameters

@@ -9,11 +9,12 @@ import numpy as np
 from peerd.core.vectors import Vector
 from peerd.models.families import FAMILIES, Response
 from peerd.models.fitting.column_profile import profile_of
+from peerd.models.fitting.effect_rows import EffectRows
 from peerd.models.fitting.moments import Moments, column_moments
 from peerd.models.problem import ProblemConfig
 from peerd.tables import Matrix, Schema, Shard
 from peerd.tables.formulas.expansion import Expansion
-from peerd.tables.roles import RoleValues
+from peerd.tables.roles import RoleValues, joint_codes
 
 
 class SiteRows:
@@ -37,7 +38,10 @@ class SiteRows:
         target: Any = np.empty(0, np.intp if classes else np.float64)
         matrix, roles = np.empty((0, schema.width)), RoleValues(event=np.empty(0, bool))
         self.roles = {name: np.empty(0) for name in names}  # as numbers
+        self.effects: list[EffectRows] = []
+        self._groups = [np.empty(0, np.intp) for _ in problem.effects]
         if shard is not None:
+            self._groups = [joint_codes(shard.batch, effect.group) for effect in problem.effects]
             roles = shard.role_values()
             given = {name: shard.batch.roles[name] for name in names}
             self.roles = {
@@ -64,6 +68,8 @@ class SiteRows:
     def expand(self, expansion: Expansion) -> None:
         """Take the formula's columns for its variables. Only the first call counts."""
         if not self._is_expanded:
+            each = zip(self._groups, expansion.effects, strict=True)
+            self.effects = [EffectRows.of(*own, self.matrix, self._width) for own in each]
             self.matrix, self._is_expanded = expansion.apply(self.matrix, self._width), True
             self.moments = expanded(self.unexpanded, expansion, self._width) or self._moments()
 

@@ -133,13 +133,17 @@ class Inference:
         is_short = UNSETTLED in warnings and precision.decrement**2 * rows > measures.dispersion
         return Findings(statistics, to_bytes(to_triangle(covariance)), True, bool(is_short))
 
+    def _terms(self) -> TermMap:
+        objective = self.objective
+        shown = np.setdiff1d(np.arange(len(self.names)), self.statistics.held)
+        extras = self.x[objective.coefficients :]
+        return TermMap(self.family, objective.scaling, objective.loss.outputs, shown, extras)
+
     def _covariance(
         self, collinearity: Collinearity, precision: Precision, measures: Measures, meat: Vector
     ) -> tuple[Vector, list[str]]:
         objective, rows = self.objective, self._weight
-        shown = np.setdiff1d(np.arange(len(self.names)), self.statistics.held)
-        extras = self.x[objective.coefficients :]
-        terms = TermMap(self.family, objective.scaling, objective.loss.outputs, shown, extras)
+        terms = self._terms()
         labels, basis = terms.labels(self.names), objective.widened(collinearity.basis)
 
         def named(flags: NDArray[np.bool_]) -> str:

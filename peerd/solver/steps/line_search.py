@@ -1,5 +1,6 @@
 """Wolfe line searches that read exact sums only. `Step.review` explains their answers."""
 
+import math
 from typing import NamedTuple
 
 from peerd.solver.steps.step import Trial
@@ -37,6 +38,24 @@ class LineSearch:
         self._overshot = True
         minimum = -before / (2 * (rise - before)) if rise > noise else before / (before - after)
         return min(max(minimum, 1e-4), 0.7)
+
+
+class Backtrack:
+    """For steps that are as long as they may be: to the lowest point of a cubic."""
+
+    def __init__(self) -> None:
+        self._trials = 0
+
+    def review(self, trial: Trial) -> float:
+        rise, before, after, _ = trial
+        self._trials += 1
+        if not before < 0 or self._trials > MAX_TRIALS:
+            return 0.0
+        if falls_enough(trial):
+            return 1.0
+        square, cube = 3 * rise - 2 * before - after, before + after - 2 * rise
+        bend = square + math.sqrt(max(square * square - 3 * cube * before, 0.0))
+        return min(max(-before / bend, 0.1), 0.7) if bend > 0 else 0.5
 
 
 class _Point(NamedTuple):

@@ -30,7 +30,7 @@ from peerd.study.question import Bench, Outcome
 from peerd.study.release.measures import Measures
 from peerd.study.wording import counted, events_of, model_name, rows_where
 from peerd.tables.readers.labels import column_key, quote
-from peerd.tables.recipe import Recipe
+from peerd.tables.recipe import SITE, Recipe
 
 _COLUMNS = ("site", "estimate", "std_error", "conf_low", "conf_high", "weight", "rows", "note")
 
@@ -41,7 +41,10 @@ class BySite:
         if not isinstance(term := shared.pop("term", None), str):
             raise InputError('`by_site` needs a `term`, such as "age" or "sex=male"')
         self._fit = fit = Fit(shared, study)
-        fit.check_for_each_site("by_site")
+        fit.check_for_each_site("by_site", takes_order=True)
+        groups = [effect.name for effect in fit.problem.effects] + [fit.problem.cluster or ""]
+        if SITE in map(column_key, groups) and SITE not in fit.recipe.parsed.entries:
+            raise InputError("`by_site` takes each site by itself, where `site` is one cluster")
         if fit.problem.is_penalised:
             raise InputError("a penalised fit has no standard errors to pool. Remove `l1` and `l2`")
         self._term, self._factors = _term_of(fit, term)
@@ -132,8 +135,8 @@ class BySite:
             )
         happened = float(np.nansum(events))
         methods = (
-            f"A {model_name(problem)} ({problem.formula}) was fitted at each site. The "
-            "estimates of "
+            f"A {model_name(problem)} ({problem.formula}) was fitted at each site. "
+            "The estimates of "
             f"{self._term} from {counted(int(shown.sum()), 'site')} "
             f"({rows_where(total, problem.where)}"
             f"{', with ' + counted(happened, 'event') if happened else ''}), with "
@@ -159,7 +162,7 @@ def _term_of(fit: Fit, asked: str) -> tuple[str, dict[str, Sequence[str]]]:
     """The coefficient's name; and the factors whose reference levels give it its meaning."""
     formula, levels = fit.formula, fit.levels
     names: dict[str, tuple[str, tuple[int, ...]]] = {}
-    if fit.problem.has_intercept:
+    if fit.problem.has_intercept and not FAMILIES[fit.problem.model].is_ordered:
         names["(intercept)"] = "(intercept)", ()
     for term in formula.terms:
         variables, found = [formula.features[at] for at in term], [""]

@@ -44,9 +44,8 @@ _A_SITES_OWN = ("data", "file", "options", "checkpoint_interval")
 # Without the site's name. The other kinds are for a site's own eyes.
 _TOLD = ("no_rows", "undefined", "unit", "coding", "constant", "gap_code", "empty", "fractional")
 _UNSUITED = (
-    "the selected rows do not suit the model: a target, event, weight or exposure may be "
-    "out of its "
-    'range, or a value be missing under missing = "error"'
+    "the selected rows do not suit the model: a target, event, start, weight or exposure may be "
+    'out of its range, or a value be missing under missing = "error"'
 )
 _TESTED = " Proportional hazards were tested by Grambsch and Therneau's score test."
 _UNGUARDED = Policy(min_rows=0, min_count=1)
@@ -119,9 +118,14 @@ class Fit:
         count = sum(widths.values())
         if formula is not None:
             each = [max(widths[v.name] - 1, v.columns) for v in formula.features]
-            count = sum(math.prod(each[at] for at in term) for term in formula.terms)
+
+            def columns(terms: Sequence[Sequence[int]]) -> int:
+                return sum(math.prod(each[at] for at in term) for term in terms)
+
+            random = (columns(effect.terms) + effect.has_intercept for effect in formula.effects)
+            count = columns(formula.terms) + sum(math.comb(width + 1, 2) for width in random)
         classes = len(problem.classes or self.declared.levels.get("", "12"))
-        return (count + 1) * max(classes - 1, 1)
+        return FAMILIES[problem.model].parameters(count + 1, classes)
 
     @property
     def formula(self) -> Formula:
@@ -135,7 +139,7 @@ class Fit:
         known = self.declared.levels | listed
         return {v.name: x for v in self.formula.features if (x := known.get(column_key(v.name)))}
 
-    def check_for_each_site(self, kind: str) -> None:
+    def check_for_each_site(self, kind: str, *, takes_order: bool = False) -> None:
         """For a kind that applies this model to each site's rows by themselves."""
         problem, parsed = self.problem, self.recipe.parsed
         if problem.formula is None:
@@ -145,7 +149,8 @@ class Fit:
             raise InputError(f"`{kind}` takes each site by itself, so `site` cannot be a term")
         if problem.missing == "mean":
             raise InputError(f'`{kind}` does not go with missing = "mean"')
-        if len(problem.classes or self.declared.levels.get(CLASSES, ())) > 2:
+        is_taken = takes_order and FAMILIES[problem.model].is_ordered
+        if len(problem.classes or self.declared.levels.get(CLASSES, ())) > 2 and not is_taken:
             raise InputError(f"`{kind}` takes a target with two classes, such as I(y = 'yes')")
 
     def built(self, bench: Bench, within: Within | None = None) -> tuple[Selection, Shard]:
@@ -241,6 +246,9 @@ class Fit:
         }
         figures |= {"parameters": known.parameters, **known.scores, "tests": table.tests}
         figures |= {"rows_dropped": known.pooled.rows_dropped} if known.pooled else {}
+        figures |= {"clusters": known.clusters} if known.clusters else {}
+        for key in ("variances", "correlations", "icc", "clusters") if known.mixed else ():
+            figures[key] = getattr(known.mixed, key)
         outcome = Outcome(
             title=table.title,
             methods=of_fit(model, self.problem),

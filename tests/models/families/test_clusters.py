@@ -24,9 +24,21 @@ def assert_like(table, right, rtol):
     ("name", "by", "formula", "model", "call"),
     [
         ("lme4::sleepstudy", "Subject", "Reaction ~ Days", "linear", "lm({}, d)"),
-        ("MASS::bacteria", "ID", "I(y == 'y') ~ trt + week", "logistic", "glm({}, binomial, d, {})"),
+        (
+            "MASS::bacteria",
+            "ID",
+            "I(y == 'y') ~ trt + week",
+            "logistic",
+            "glm({}, binomial, d, {})",
+        ),
         ("MASS::epil", "subject", "y ~ lbase * trt + lage", "poisson", "glm({}, poisson, d, {})"),
-        ("datasets::ChickWeight", "Chick", "weight ~ Time", "gamma", "glm({}, Gamma('log'), d, {})"),
+        (
+            "datasets::ChickWeight",
+            "Chick",
+            "weight ~ Time",
+            "gamma",
+            "glm({}, Gamma('log'), d, {})",
+        ),
         ("MASS::epil", "subject", "y ~ lbase + V4", "negative_binomial", "MASS::glm.nb({}, d, {})"),
     ],
 )
@@ -149,14 +161,17 @@ def test_ordinal(tmp_path):
     assert table["term"][-2:].tolist() == ["Low|Medium", "Medium|High"]
     assert_allclose([table.statistics[x] for x in ("log-likelihood", "AIC")], right["fit"])
     assert_allclose(fitted.predict_proba(pooled(frames)).ravel(), right["chances"], rtol=1e-5)
-    (answer,) = standing(frames, codebook(housing, Sat=SATISFACTION), {"formula": formula} | problem)
+    (answer,) = standing(
+        frames, codebook(housing, Sat=SATISFACTION), {"formula": formula} | problem
+    )
     assert_like(answer.table, right, 1e-4)
 
 
 def test_ordinal_with_clusters():
     frames = divided(rows_of("lme4::VerbAgg").head(948), "id")
     script = f"""m <- MASS::polr(factor(resp) ~ Anger + Gender, d, Hess = TRUE,
-    control = list(reltol = 1e-15, ndeps = rep(1e-5, 4))); {ROBUST.format("id")}; say('coef', coef(m), m$zeta)"""
+    control = list(reltol = 1e-15, ndeps = rep(1e-5, 4))); {ROBUST.format("id")}
+    say('coef', coef(m), m$zeta)"""
     problem = {"model": "ordinal", "cluster": "id", "classes": ["no", "perhaps", "yes"]}
     table = one_off(frames, "resp ~ Anger + Gender", **problem).result.model.summary()
     assert_like(table, r.numbers(script, pooled(frames)), 1e-4)

@@ -62,7 +62,7 @@ def test_labels_units_relays_and_crashes_change_nothing(target, model):
     frames, formula = made_up(), f"{target} ~ x + (x | g)"
     right = one_off(frames, formula, model=model).result.model.summary()
     moved = [x.assign(g=x["g"] // 3, x=x["x"] * 1e6 + 3e9, y=x["y"] + 1e7) for x in frames]
-    problem, crashes = {"formula": formula, "model": model}, (Crash(2, 36, 1.0),)
+    problem, crashes = {"formula": formula, "model": model}, (Crash(2, 20, 1.0),)
     swarm = Swarm([*moved, None], problem, keys=True, crashes=crashes).run()
     table = swarm.result.model.summary()
     assert swarm.result.epoch > 0

@@ -93,7 +93,7 @@ async def marginal_of(
         spread = Spread(widths, told.errors)
 
     def built() -> Marginal:
-        turned = columns @ whitening[:, nesting.places]
+        turned = whitening[:, nesting.places].T @ columns.T
         agreed = told.clusters, rows, told.unit
         data = Clustered(fixed, basis, nesting, spread, whitening, turned, *agreed)
         if loss.is_quadratic:

@@ -35,7 +35,7 @@ class Integrated(Marginal):
         assert isinstance(data.fixed.loss, Mixable)
         self.loss, nesting = data.fixed.loss, data.nesting
         self._zero = self._last = [
-            np.zeros((len(parents.codes), width, 1))
+            np.zeros((width, 1, len(parents.codes)))
             for parents, width in zip(nesting.parents, nesting.widths, strict=True)
         ]
 
@@ -52,9 +52,9 @@ class Integrated(Marginal):
     def value_and_gradient(self, x: Vector) -> tuple[float, Vector]:
         data, own, weight = self.data, x[self.fixed :], self.data.fixed.scaling.rows
         scores = self.loss.shifted(data.fixed.design.scores(x[: self.fixed]))[0]
-        loadings = data.columns @ data.root(own)
+        loadings = data.root(own) @ data.columns
         value, by_score, by_loading = self.integral(self._mode(scores, loadings), loadings)
-        slopes = data.slopes(own, data.columns.T @ by_loading) / weight
+        slopes = data.slopes(own, data.columns @ by_loading.T) / weight
         return value / weight, np.append(data.fixed.design.pull_back(by_score[None]), slopes)
 
     def hessian(self, x: Vector, *, central: bool = False) -> Vector:
@@ -86,13 +86,13 @@ class Integrated(Marginal):
     def along(self, effects: list[Vector]) -> Vector:
         """Each row's path."""
         nesting = self.data.nesting
-        return nesting.path(effects)[nesting.rows.codes, :, 0]
+        return nesting.rows.handed_down(nesting.path(effects)[:, 0])
 
     def _point(self, scores: Vector, loadings: Vector, effects: list[Vector]) -> Point:
         nesting = self.data.nesting
-        scores = scores + np.einsum("rq,rq->r", loadings, self.along(effects))
+        scores = scores + np.einsum("qr,qr->r", loadings, self.along(effects))
         losses, slopes = self.rows(scores)
-        priors = [np.square(level).sum(axis=(1, 2)) / 2 for level in effects]
+        priors = [np.square(level).sum(axis=(0, 1)) / 2 for level in effects]
         heights = nesting.by_highest([priors[0] + nesting.rows.sums(losses), *priors[1:]])
         return Point(effects, scores, losses, slopes, heights)
 
@@ -104,7 +104,7 @@ class Integrated(Marginal):
             point = at(self._moved(self._zero, self._last, np.where(is_worse, 0.0, 1.0)))
         for _ in range(_MOST_STEPS):
             system = Elimination(nesting, nesting.gram(loadings, self.bends(point.scores)))
-            sums = nesting.rows.sums(loadings * point.slopes[:, None])[..., None]
+            sums = nesting.rows.sums(loadings * point.slopes)[:, None]
             steps, lengths = system.solve(sums, point.effects), -np.ones(len(point.heights))
             for _ in range(_MOST_HALVINGS):
                 trial = at(self._moved(point.effects, steps, lengths))
@@ -120,7 +120,7 @@ class Integrated(Marginal):
 
     def _moved(self, effects: list[Vector], steps: list[Vector], lengths: Vector) -> list[Vector]:
         each = zip(effects, steps, self.data.nesting.from_highest(lengths), strict=True)
-        return [own + step * length[:, None, None] for own, step, length in each]
+        return [own + step * length for own, step, length in each]
 
 
 class Laplace(Integrated):
@@ -129,13 +129,13 @@ class Laplace(Integrated):
     def integral(self, mode: Point, loadings: Vector) -> tuple[float, Vector, Vector]:
         nesting, bends = self.data.nesting, self.bends(mode.scores)
         system = Elimination(nesting, nesting.gram(loadings, bends))
-        reach = np.einsum("rpq,rq->rp", system.covariance()[nesting.rows.codes], loadings)
+        reach = np.einsum("pqr,qr->pr", nesting.rows.handed_down(system.covariance()), loadings)
         twists = self.loss.weigh(self.loss.third(mode.scores)) / 2
-        twists *= np.einsum("rq,rq->r", reach, loadings)
-        drift = self.along(system.solve(nesting.rows.sums(loadings * twists[:, None])[..., None]))
-        by_score = mode.slopes + twists - bends * np.einsum("rq,rq->r", loadings, drift)
-        by_loading = by_score[:, None] * self.along(mode.effects) + bends[:, None] * reach
-        by_loading -= mode.slopes[:, None] * drift
+        twists *= np.einsum("qr,qr->r", reach, loadings)
+        drift = self.along(system.solve(nesting.rows.sums(loadings * twists)[:, None]))
+        by_score = mode.slopes + twists - bends * np.einsum("qr,qr->r", loadings, drift)
+        by_loading = by_score * self.along(mode.effects) + bends * reach
+        by_loading -= mode.slopes * drift
         return float(mode.heights.sum()) + system.log_determinant / 2, by_score, by_loading
 
 
@@ -152,7 +152,7 @@ class Quadrature(Integrated):
 
     def integral(self, mode: Point, loadings: Vector) -> tuple[float, Vector, Vector]:
         total, codes = self.data.nesting.rows.sums, self.data.nesting.rows.codes
-        own, centre, bends = loadings[:, 0], mode.effects[0][:, 0, 0], self.bends(mode.scores)
+        own, centre, bends = loadings[0], mode.effects[0][0, 0], self.bends(mode.scores)
         deviation = 1 / np.sqrt(1 + total(bends * own**2))
         stride = own * deviation[codes]
         # The mode is the integrand's top, so no share overflows. These are sums by the shares.
@@ -178,4 +178,4 @@ class Quadrature(Integrated):
         by_loading = by_score * centre[codes] + moments * deviation[codes]
         by_loading += 2 * by_bend[codes] * bends * own - drift * mode.slopes
         value = mode.heights.sum() - np.log(deviation * mass).sum()
-        return float(value), by_score, by_loading[:, None]
+        return float(value), by_score, by_loading[None]

@@ -24,14 +24,14 @@ class Clustered:
     nesting: Nesting
     spread: Spread
     whitening: Vector  # T, for all effects' columns in the formula's order
-    columns: Vector  # ZT, in the order of the paths
+    columns: Vector  # (ZT)ᵀ, in the order of the paths
     clusters: Sequence[int]  # of each effect, over all sites
     rows: float  # of all sites, as degrees of freedom count them
     unit: float  # the pooled deviation of the target about its shift
 
     @property
     def weights(self) -> Vector:
-        return self.fixed.loss.weigh(np.ones(len(self.columns)))
+        return self.fixed.loss.weigh(np.ones(self.fixed.design.rows))
 
     def root(self, own: Vector) -> Vector:
         """S, in the order of the paths."""

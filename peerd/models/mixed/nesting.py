@@ -1,11 +1,10 @@
 """One site's clusters, each within one of the next level, and linear systems over their effects.
 
 A cluster's path is its own effects and then those of each cluster above it. Arrays have a first
-axis for the clusters of the lowest level, and a second for their paths.
+axis for the path, and a last for the rows or the lowest clusters: NumPy is slow on short last axes.
 """
 
 import itertools
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,8 +26,23 @@ class Members:
         self._matrix: Any = sparse.csr_array(entries, (count, len(codes)))
 
     def sums(self, values: Vector) -> Vector:
-        flat = values.reshape(len(values), math.prod(values.shape[1:]))
-        return np.asarray(self._matrix @ flat).reshape(self.count, *values.shape[1:])
+        sums = np.empty((*values.shape[:-1], self.count))
+        for at in np.ndindex(values.shape[:-1]):
+            sums[at] = self._matrix @ values[at]
+        return sums
+
+    def handed_down(self, values: Vector) -> Vector:
+        return values.take(self.codes, axis=-1)
+
+
+def product(left: Vector, right: Vector) -> Vector:
+    """Of each cluster's two matrices."""
+    return np.asarray(np.einsum("abm,bcm->acm", left, right))
+
+
+def turned(matrix: Vector, values: Vector) -> Vector:
+    """Each cluster's, times one matrix on the left."""
+    return np.tensordot(matrix, values, 1)
 
 
 class Nesting:
@@ -52,14 +66,16 @@ class Nesting:
         self.places = np.concatenate([spans[at] for at in order])  # of a path's, in the formula's
 
     def gram(self, columns: Vector, weights: Vector) -> Vector:
-        weighted = columns * weights[:, None]
-        return np.stack([self.rows.sums(weighted * own[:, None]) for own in columns.T], axis=1)
+        gram = np.empty((len(columns), len(columns), self.rows.count))
+        for at, own in enumerate(columns):
+            gram[at, at:] = gram[at:, at] = self.rows.sums(columns[at:] * (own * weights))
+        return gram
 
     def path(self, effects: Sequence[Vector]) -> Vector:
         """From each level's own."""
         path = effects[-1]
         for own, parents in zip(effects[-2::-1], self.parents[-2::-1], strict=True):
-            path = np.concatenate([own, path[parents.codes]], axis=1)
+            path = np.concatenate([own, parents.handed_down(path)])
         return path
 
     def by_highest(self, values: Sequence[Vector]) -> Vector:
@@ -85,40 +101,41 @@ class Elimination:
         self._inverses: list[Vector] = []
         self._couplings: list[Vector] = []  # how a cluster's effects answer to those above it
         for width, parents in zip(nesting.widths, nesting.parents, strict=True):
-            block, border = gram[:, :width, :width] + np.eye(width), gram[:, :width, width:]
-            inverse, logs = _inverted(block)
+            inverse, logs = _inverted(gram[:width, :width] + np.eye(width)[..., None])
             self.log_determinant += logs
             self._inverses.append(inverse)
-            self._couplings.append(coupling := inverse @ border)
-            gram = parents.sums(gram[:, width:, width:] - border.mT @ coupling)
+            self._couplings.append(coupling := product(inverse, gram[:width, width:]))
+            gram = parents.sums(gram[width:, width:] - product(gram[width:, :width], coupling))
 
     def solve(self, sums: Vector, beside: Sequence[Vector] | None = None) -> list[Vector]:
         """Each level's part of H⁻¹b, for the b of `sums` along the paths and of a level's own."""
         nesting, found = self._nesting, []
         for at, width in enumerate(nesting.widths):
-            own = sums[:, :width] if beside is None else sums[:, :width] + beside[at]
-            found.append(self._inverses[at] @ own)
-            sums = nesting.parents[at].sums(sums[:, width:] - self._couplings[at].mT @ own)
-        path = sums
-        for at in reversed(range(len(found))):
-            above = path[nesting.parents[at].codes]
-            found[at] = found[at] - self._couplings[at] @ above
-            path = np.concatenate([found[at], above], axis=1)
+            own = sums[:width] if beside is None else sums[:width] + beside[at]
+            found.append(product(self._inverses[at], own))
+            taken = product(self._couplings[at].swapaxes(0, 1), own)
+            sums = nesting.parents[at].sums(sums[width:] - taken)
+        path = found[-1]
+        for at in reversed(range(len(found) - 1)):
+            above = nesting.parents[at].handed_down(path)
+            found[at] -= product(self._couplings[at], above)
+            path = np.concatenate([found[at], above])
         return found
 
     def covariance(self) -> Vector:
         """The entries of H⁻¹ along each path."""
         whole = self._inverses[-1]
         for at in reversed(range(len(self._inverses) - 1)):
-            above, coupling = whole[self._nesting.parents[at].codes], self._couplings[at]
-            cross = -coupling @ above
-            whole = np.block([[self._inverses[at] - cross @ coupling.mT, cross], [cross.mT, above]])
+            above, coupling = self._nesting.parents[at].handed_down(whole), self._couplings[at]
+            cross = -product(coupling, above)
+            own = self._inverses[at] - product(cross, coupling.swapaxes(0, 1))
+            whole = np.vstack([np.hstack([own, cross]), np.hstack([cross.swapaxes(0, 1), above])])
         return whole
 
 
-def _inverted(blocks: Vector) -> tuple[Vector, float]:
-    """And the sum of their log-determinants. Sweeping all at once is faster than LAPACK."""
-    swept, logs = np.ascontiguousarray(blocks.transpose(1, 2, 0)), 0.0
+def _inverted(swept: Vector) -> tuple[Vector, float]:
+    """And the sum of their log-determinants. It overwrites the matrices."""
+    logs = 0.0
     for at in range(len(swept)):
         pivot = np.maximum(swept[at, at], 1.0)  # which only rounding could take it below
         logs += float(np.log(pivot).sum())
@@ -126,4 +143,4 @@ def _inverted(blocks: Vector) -> tuple[Vector, float]:
         swept -= swept[:, at, None] * row
         swept[at] = swept[:, at] = row
         swept[at, at] = -1 / pivot
-    return -swept.transpose(2, 0, 1), logs
+    return -swept, logs

@@ -13,7 +13,7 @@ import numpy as np
 from peerd.core.vectors import Vector, from_bytes, from_triangle, to_bytes, to_triangle
 from peerd.core.worker import Compute
 from peerd.models.mixed.marginal import Clustered, Marginal, Summary, differences
-from peerd.models.mixed.nesting import Elimination
+from peerd.models.mixed.nesting import Elimination, product, turned
 from peerd.network.collectives.group import Group
 from peerd.network.collectives.notes import Notes
 
@@ -53,12 +53,10 @@ class Profiled(Marginal):
         weights, self._weight = data.weights, data.fixed.scaling.rows
         target = (response.target - response.shift) / data.unit
         self._gram, self._rank = data.nesting.gram(data.columns, weights), data.basis.shape[1]
-        self._sums = np.empty((rows.count, data.spread.width, self._rank + 1))
-        for at, column in enumerate(data.columns.T):
-            self._sums[:, at, :-1] = design.sums(
-                rows.codes, rows.count, weights * column, data.basis
-            )
-            self._sums[:, at, -1] = rows.sums(weights * column * target)
+        self._sums = np.empty((data.spread.width, self._rank + 1, rows.count))
+        for own, column in zip(self._sums, data.columns * weights, strict=True):
+            own[:-1] = design.sums(rows.codes, rows.count, column, data.basis).T
+            own[-1] = rows.sums(column * target)
         self._plain = np.empty((self._rank + 1,) * 2)
         self._plain[:-1, :-1] = data.fixed.loss.spread(design, data.basis)
         cross = design.pull_back((weights * target)[None])[0] @ data.basis
@@ -78,7 +76,7 @@ class Profiled(Marginal):
 
         def parts() -> tuple[_Solved, list[Vector]]:
             solved = self._solve(own)
-            by_entry = np.tensordot(solved.left, solved.effects, (0, 0)).transpose(1, 3, 0, 2)
+            by_entry = np.tensordot(solved.left, solved.effects, (2, 2)).transpose(1, 3, 0, 2)
             slopes = -self.data.slopes(own, by_entry).transpose(2, 0, 1) / self._weight
             return solved, [self._products(own, solved), *(slopes + slopes.mT)]
 
@@ -135,11 +133,10 @@ class Profiled(Marginal):
         logs = 0.0 if response.repeats else float(np.log(data.weights).sum())
         # From the rows, since M has lost the digits of whatever the model explains.
         residuals = response.target - response.shift - data.fixed.design.scores(x[: self.fixed])[0]
-        root, nesting = data.root(own), data.nesting
-        sums = nesting.rows.sums(data.columns * (data.weights * residuals)[:, None]) @ root
-        effects = Elimination(nesting, root @ self._gram @ root).solve(sums[..., None])
-        moves = (nesting.path(effects)[..., 0] @ root)[nesting.rows.codes]
-        residuals -= np.einsum("rq,rq->r", data.columns, moves)
+        loadings, nesting = data.root(own) @ data.columns, data.nesting
+        system = Elimination(nesting, nesting.gram(loadings, data.weights))
+        effects = system.solve(nesting.rows.sums(loadings * (data.weights * residuals))[:, None])
+        residuals -= (loadings * nesting.rows.handed_down(nesting.path(effects)[:, 0])).sum(axis=0)
         squares = data.weights @ residuals**2 + sum(np.square(level).sum() for level in effects)
         totals = np.array([solved.log_determinant - logs, squares])
         return totals, np.zeros(self._rank), self._products(own, solved)[:-1, :-1]
@@ -153,20 +150,20 @@ class Profiled(Marginal):
 
     def _solve(self, own: Vector) -> _Solved:
         root, nesting = self.data.root(own), self.data.nesting
-        reach = self._gram @ root
-        system = Elimination(nesting, root @ reach)
-        effects = nesting.path(system.solve(root @ self._sums))
-        widening = 2 * (reach @ system.covariance()).sum(axis=0)
-        return _Solved(system.log_determinant, effects, self._sums - reach @ effects, widening)
+        reach = turned(root, self._gram).swapaxes(0, 1)
+        system = Elimination(nesting, turned(root, reach))
+        effects = nesting.path(system.solve(turned(root, self._sums)))
+        widening = 2 * np.einsum("abm,bcm->ac", reach, system.covariance())
+        left = self._sums - product(reach, effects)
+        return _Solved(system.log_determinant, effects, left, widening)
 
     def _products(self, own: Vector, solved: _Solved) -> Vector:
-        taken = np.tensordot(self.data.root(own) @ self._sums, solved.effects, ((0, 1), (0, 1)))
+        taken = (turned(self.data.root(own), self._sums) @ solved.effects.mT).sum(axis=0)
         return np.asarray(self._plain - (taken + taken.T) / (2 * self._weight))
 
     def _gradient(self, own: Vector, solved: _Solved, pooled: _Pooled) -> Vector:
         """This site's, with the profiled parameters held."""
         weights = np.outer(pooled.residual, pooled.residual * (self._free / pooled.squares))
         weights[:-1, :-1] += pooled.inverse * (self.method == "REML")
-        turned = (solved.effects.reshape(-1, len(weights)) @ weights).reshape(solved.left.shape)
-        taken = np.tensordot(solved.left, turned, ((0, 2), (0, 2))) / self._weight
+        taken = np.tensordot(solved.left, weights @ solved.effects, ((1, 2), (1, 2))) / self._weight
         return self.data.slopes(own, solved.widening / 2 - taken) / self.data.rows

@@ -62,13 +62,16 @@ class _Binary(Mixable):
 
     def __init__(self, response: Response) -> None:
         super().__init__(response)
-        self._labels = response.target
+        self._labels, self._signs = response.target, 1.0 - 2.0 * response.target
 
     def first(self, scores: Vector) -> tuple[Vector, Vector]:
-        signs = 1.0 - 2.0 * self._labels
-        scores *= signs
-        losses = np.logaddexp(0, scores)
-        return losses, signs * np.exp(scores - losses)
+        """In place and without `logaddexp`, which has no vectorised loop."""
+        scores *= self._signs
+        losses = np.abs(scores)
+        np.log1p(np.exp(np.negative(losses, out=losses), out=losses), out=losses)
+        losses += np.maximum(scores, 0.0)
+        scores -= losses
+        return losses, np.multiply(np.exp(scores, out=scores), self._signs, out=scores)
 
     def second(self, scores: Vector, rows: slice) -> Vector:
         odds = np.exp(-np.abs(scores))

@@ -361,7 +361,7 @@ def test_a_crash_at_any_moment_changes_nothing(seed):
         ({"formula": "ill ~ ."}, "list the columns"),
         ({"formula": "ill ~ ill + age"}, "both sides"),
         ({"formula": "ill ~ poly(age, 2)"}, "'poly' cannot stand here"),
-        ({"formula": "ill ~ age + (1 | ward)"}, "mixed models"),
+        ({"formula": "ill ~ age + (1 | ward)", "l2": 0.1}, "not supported together"),
         ({"formula": "Surv(ill) ~ age"}, r"write Surv\(time, event\), or Surv\(start"),
         ({"formula": "Surv(years, grade) ~ age"}, r"Surv\(time, status = 2\)"),
         ({"formula": "Surv(years, ill) ~ age", "model": "logistic"}, "is for model 'cox'"),

@@ -17,7 +17,7 @@ COX = {"formula": "Surv(days, died) ~ x", "model": "cox"}
         {"cluster": "n", "derive": {"n": ONE}},
         {"cluster": "x", "derive": {"x": ONE}},
         {"cluster": "site", "derive": {"site": ONE}},
-        COX | {"formula": "Surv(days, died) ~ x + strata(I(n > 58))", "cluster": "I(n > 58)"},
+        {"formula": "y ~ x + (1 | g)", "derive": {"g": ONE}},
     ],
 )
 def test_a_computed_cluster_is_refused(settings):
@@ -32,10 +32,12 @@ def test_a_computed_cluster_is_refused(settings):
         ({"cluster": "blood"}, "count"),
         ({"cluster": "patient", "where": "n between 15 and 24"}, "done"),
         (
-            {"cluster": "patient", "where": "n between 15 and 24", "formula": "y ~ x * ward"},
+            {"cluster": "patient", "where": "n between 15 and 24", "formula": "y ~ spline(x, 6)"},
             "count",
         ),
         ({"cluster": "site"}, "done"),
+        ({"formula": "y ~ x + (1 | patient)"}, "done"),
+        ({"formula": "y ~ x + (1 | site)"}, "done"),
         ({"cluster": "site", "where": "n < 44"}, "count"),
         ({"cluster": "site", "where": "n < 40"}, "by_site"),
     ],

@@ -82,7 +82,7 @@ def test_a_file_that_gains_or_loses_a_person_is_near_its_old_self(gains):
 
 def test_an_identifier_that_never_repeats_changes_no_answer():
     single = VISITS[::8].assign(patient=np.arange(75))
-    requests = [BLOOD | {"by": "ward"}, FLOW, CURVE, LINE, LINE | {"formula": "y ~ blood"}]
+    requests = [BLOOD | {"by": "ward"}, FLOW | {"where": ["n > 9"]}, CURVE, LINE, LINE | {"formula": "y ~ blood"}]
     rows, people = (study(x, single).answers(*requests) for x in (ROWS, PEOPLE))
     assert list(map(check_of, rows)) == list(map(check_of, people)) == ["done"] * 4 + ["count"]
     for ours, theirs in zip(rows[:4], people, strict=False):
@@ -94,11 +94,12 @@ def test_no_identifier_is_in_anything_that_a_site_sends():
         LINE | {"cluster": "patient"},
         {"formula": "Surv(days, died) ~ x + strata(patient)"},
         {"formula": "Surv(days, died) ~ x", "cluster": "patient", "where": ONE},
-        LINE | {"formula": "y ~ x", "weights": "x", "cluster": "patient"},
+        LINE | {"weights": "near", "cluster": "patient"},
+        LINE | {"formula": "y ~ x + (x | patient)"},
     ]
     with recording(_Session, "open") as opened:
         answers = study().answers(*requests)
-    assert [answer.status for answer in answers] == ["done", "done", "held", "failed"]
+    assert [answer.status for answer in answers] == ["done", "done", "held", "failed", "done"]
     assert len(opened) > 100 and not any(MARK.encode() in (data or b"") for *_, data in opened)
     assert not any(MARK in f"{vars(answer)}" for answer in answers)
 

@@ -69,6 +69,9 @@ class Parcel(Protocol):
     def add(self, message: memoryview) -> memoryview:
         """Add a child's, from the front of a message, and return the rest."""
 
+    def clear(self) -> None:
+        """Keep only its shape, to add all peers' anew."""
+
     def open(self) -> Notes:
         """At the root: the totals."""
 
@@ -91,6 +94,11 @@ class PlainParcel:
             )
         return rest
 
+    def clear(self) -> None:
+        sums, maxima, vectors = self._notes
+        zeros = [np.zeros(vector.size) for vector in vectors]
+        self._notes = Notes([0.0] * len(sums), [-math.inf] * len(maxima), zeros)
+
     def open(self) -> Notes:
         return self._notes
 
@@ -109,12 +117,8 @@ class MaskedParcel:
             for part, (top, count) in forms
         ]
         self._maxima = PlainParcel(Notes(maxima=notes.maxima))
-
-    @property
-    def size(self) -> int:
-        return (
-            sum(fixed_point.digits_size(words.shape) for words, _ in self._parts)
-            + self._maxima.size
+        self.size = self._maxima.size + sum(
+            fixed_point.digits_size(words.shape) for words, _ in self._parts
         )
 
     def pack(self) -> bytes:
@@ -126,6 +130,11 @@ class MaskedParcel:
         for words, _ in self._parts:
             message = fixed_point.add_digits(words, message)
         return self._maxima.add(message)
+
+    def clear(self) -> None:
+        for words, _ in self._parts:
+            words.fill(0)
+        self._maxima.clear()
 
     def open(self) -> Notes:
         sums, *vectors = (

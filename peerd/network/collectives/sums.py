@@ -11,7 +11,7 @@ import math
 import struct
 from collections.abc import Callable
 
-from peerd.core.vectors import Vector, norm, root_sum_square
+from peerd.core.vectors import Vector, exact_norm, norm, root_sum_square
 from peerd.network.codecs import EXACT, FINE, DifferenceCodec
 from peerd.network.codecs.packing import expect_end, from_short, to_short
 from peerd.network.codecs.quantizer import Quantizer
@@ -122,14 +122,48 @@ class VectorSum:
         return b"".join((header, parcel.pack(), encoded))
 
 
+class FlatSum:
+    """Short exact sums take one hop. They need no codec, until one has references to reset."""
+
+    def __init__(self, group: Group, make: Callable[[], VectorSum | MaskedSum]) -> None:
+        self._group, self._make = group, make
+        self._coded: VectorSum | MaskedSum | None = None
+
+    async def add(
+        self,
+        vector: Vector,
+        notes: Notes,
+        bits: int,
+        *,
+        spread: bool = True,
+        lost: Vector | None = None,
+        expected: float | None = None,
+    ) -> Total:
+        """As `VectorSum.add`."""
+        whole = notes._replace(vectors=[*notes.vectors, vector])
+        if self._coded or bits != EXACT or not self._group.is_short(whole):
+            self._coded = coded = self._coded or self._make()
+            return await coded.add(vector, notes, bits, spread=spread, lost=lost, expected=expected)
+        sums, maxima, (*vectors, total) = await self._group.pool(whole)
+        if spread:
+            vector[:] = total
+        if lost is not None:
+            lost.fill(0)
+        return Total(vector, exact_norm(total), 0.0, 0.0, Notes(sums, maxima, vectors))
+
+
 def vector_sum(
     group: Group, size: int, *, once: bool = False, quantizer: Quantizer | None = None
-) -> VectorSum | MaskedSum:
+) -> VectorSum | MaskedSum | FlatSum:
     lean = once or size > _LONGEST_WITH_FULL_HISTORY
     codec = functools.partial(DifferenceCodec, lean=lean, quantizer=quantizer)
-    if group.masks is None:
-        return VectorSum(group, size, codec)
-    return MaskedSum(group, group.masks, size, codec)
+
+    def make() -> VectorSum | MaskedSum:
+        if group.masks is None:
+            return VectorSum(group, size, codec)
+        return MaskedSum(group, group.masks, size, codec)
+
+    return FlatSum(group, make) if group.is_flat else make()
 
 
 async def average(group: Group, replica: Vector, notes: Notes) -> tuple[Vector, Notes]:

@@ -276,10 +276,8 @@ def _is_settled(items: Mapping[int, Item]) -> bool:
 
 async def _exchange(group: Group, own: T) -> dict[int, T]:
     """Each site's word comes from itself, so none can speak for another."""
-    others, raw = group.graph.neighbours[group.me], msgspec.msgpack.encode(own)
-    for site in others:
-        group.send(site, raw)
-    heard = {
-        site: msgspec.msgpack.decode(await group.receive(site), type=type(own)) for site in others
+    heard = await group.exchange(msgspec.msgpack.encode(own))
+    return {
+        site: own if site == group.me else msgspec.msgpack.decode(raw, type=type(own))
+        for site, raw in heard.items()
     }
-    return dict(sorted((heard | {group.me: own}).items()))

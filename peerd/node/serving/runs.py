@@ -101,15 +101,11 @@ class Runner:
             bench = Bench(data.table, data.keys, guards, every, host, group, self.draw(32))
             outcome, measures = await analysis.run(bench)
         # The last bits of a p-value differ between machines, and all must release the same bytes.
-        own = (
-            None
-            if group.parent is not None
-            else replace(
-                outcome, kind=msgspec.json.decode(entry.question, type=Question).kind, model=None
-            )
+        kind = msgspec.json.decode(entry.question, type=Question).kind
+        roots = await group.from_root(
+            msgspec.msgpack.encode(replace(outcome, kind=kind, model=None))
         )
-        roots = await group.fold(own, lambda ours, _: ours, Outcome | None)
-        outcome = replace(roots or outcome, model=outcome.model)
+        outcome = replace(msgspec.msgpack.decode(roots, type=Outcome), model=outcome.model)
         if len(answer := msgspec.msgpack.encode(outcome)) > limits.MAX_ANSWER_BYTES - 16:
             raise PublicError("the answer is too large. Use fewer terms")
         return Ready(answer, self.draw(16), measures.objections(policy.release), measures.sets)

@@ -1,13 +1,16 @@
 """What an analyst asks of standing sites, what an analysis has to work with, and what it finds."""
 
+import functools
 import hashlib
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Protocol, TypeVar
 
 import msgspec
 
 from peerd.core.errors import InputError
+from peerd.network.collectives.branches import side_by_side
 from peerd.network.collectives.group import Group
 from peerd.solver.minimise import Host
 from peerd.study.guards import Guards
@@ -16,6 +19,8 @@ from peerd.study.release.nearness import RowKeys
 from peerd.study.release.rules import Rules
 from peerd.tables.loaded import Loaded
 from peerd.tables.recipe import Recipe
+
+T = TypeVar("T")
 
 FORMAT = 1
 Cell = str | int | float | bool | None
@@ -73,11 +78,23 @@ class Bench:
     host: Host
     group: Group
     secret: bytes  # 32 fresh random bytes
+    cells: float  # how many numbers its parts may hold at once
 
     @property
     def least(self) -> int:
         """The fewest people that a released count may be of."""
         return max(rules.min_count for rules in self.rules)
+
+    def side_by_side(
+        self, jobs: Sequence[Callable[["Bench"], Awaitable[T]]], width: int
+    ) -> AbstractAsyncContextManager[Iterator[Awaitable[T]]]:
+        """As many at once as there is room for, if each holds `width` numbers for a row."""
+
+        def on(job: Callable[[Bench], Awaitable[T]], group: Group) -> Awaitable[T]:
+            return job(replace(self, group=group))
+
+        most = max(1, int(self.cells / (self.table.size * width + 1)))
+        return side_by_side(self.group, [functools.partial(on, job) for job in jobs], most)
 
 
 class Analysis(Protocol):

@@ -28,6 +28,7 @@ from peerd.study.release.rules import Objection, Rules
 T = TypeVar("T")
 
 _TICK_S = 0.25
+_PARTS_MB = 200  # of one request at once. Larger parts wait for the processor, not for the links
 
 
 class Ready(NamedTuple):
@@ -98,7 +99,8 @@ class Runner:
                 return await worker(job, operations)
 
             host = Host(compute, quiet_logger())
-            bench = Bench(data.table, data.keys, guards, every, host, group, self.draw(32))
+            cells = min(policy.limits.max_memory_mb, _PARTS_MB) * 1e6 / 8
+            bench = Bench(data.table, data.keys, guards, every, host, group, self.draw(32), cells)
             outcome, measures = await analysis.run(bench)
         # The last bits of a p-value differ between machines, and all must release the same bytes.
         kind = msgspec.json.decode(entry.question, type=Question).kind

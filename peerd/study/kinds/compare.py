@@ -63,16 +63,18 @@ class Compare:
 
         within, own = await bench.host.compute(common)
         outcomes, measured, mixed = [], [], None
-        for fit in self._fits:
-            found = await fit.fitted(bench, within, is_whole=False)
-            outcomes.append(found.outcome)
-            measured.append(found.measures)
-            if found.model is None:
-                message = f"{quote(fit.problem.formula or '')}: {found.outcome.message}"
-                failure = msgspec.structs.replace(found.outcome, message=message)
-                return failure, measured[0].including(measured[1:])
-            known = found.model.statistics
-            mixed = (known and known.mixed) or mixed
+        jobs = [functools.partial(x.fitted, within=within, is_whole=False) for x in self._fits]
+        async with bench.side_by_side(jobs, self.width) as each:
+            for fit, job in zip(self._fits, each, strict=True):
+                found = await job
+                outcomes.append(found.outcome)
+                measured.append(found.measures)
+                if found.model is None:
+                    message = f"{quote(fit.problem.formula or '')}: {found.outcome.message}"
+                    failure = msgspec.structs.replace(found.outcome, message=message)
+                    return failure, measured[0].including(measured[1:])
+                known = found.model.statistics
+                mixed = (known and known.mixed) or mixed
         assert known is not None
         (dropped,) = await exact_sum(np.array([float(own)]), bench.group)
         known = msgspec.structs.replace(known, mixed=mixed)

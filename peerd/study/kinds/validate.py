@@ -16,7 +16,7 @@ from peerd.models.model import Model
 from peerd.models.scoring import Scored, names_of_scores
 from peerd.study.asking import by_column, figure
 from peerd.study.calibration import calibration_plot
-from peerd.study.kinds.fitting import Fit, Within
+from peerd.study.kinds.fitting import Fit, Fitted, Within
 from peerd.study.lanes import exact_sum
 from peerd.study.own_results import (
     NOT_DETERMINED,
@@ -54,13 +54,20 @@ class Validate:
         nothing = np.zeros_like(rows.used)
         present = await exact_sum(np.equal(list(sites), me) * float(rows.used.any()), bench.group)
         own, training, warnings = None, list[Measures](), list[str]()
-        for site in (site for site, has in zip(sites, present, strict=True) if has > 0.5):
+        left_out = [site for site, has in zip(sites, present, strict=True) if has > 0.5]
+
+        async def without(site: int, part: Bench) -> Fitted:
             within = Within(nothing, nothing, nothing) if site == me else None
             try:
-                found = await self._fit.fitted(bench, within, is_whole=False)
+                return await self._fit.fitted(part, within, is_whole=False)
             except (InputError, NumericalError) as error:
                 error.shared = f"without {sites[site]}: {error.shared}"
                 raise
+
+        jobs = [functools.partial(without, site) for site in left_out]
+        async with bench.side_by_side(jobs, self.width) as each:
+            fitted = [await job for job in each]
+        for site, found in zip(left_out, fitted, strict=True):
             # No coefficient leaves, so only a row that steers the fit by itself could show.
             training.append(replace(found.measures, counts=[], sets=[], concerns=[]))
             told = (text for text in found.outcome.warnings if KINDS["no_rows"] not in text)

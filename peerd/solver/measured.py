@@ -10,7 +10,8 @@ import numpy as np
 
 from peerd.core.kernels import loops
 from peerd.core.vectors import Vector, distance, norm
-from peerd.network.codecs import EXACT, FINE, EvenSteps, Rotation
+from peerd.network.codecs import EXACT, FINE, EvenSteps, ForeseenSteps, Rotation
+from peerd.network.codecs.levels import GaussianLevels
 from peerd.network.codecs.rotation import NoRotation
 from peerd.network.collectives.notes import Notes
 from peerd.network.collectives.slices import Total
@@ -28,6 +29,8 @@ _FIRST_BITS = 8
 # From here on an entropy code saves more than its tables cost, and a float64 gradient is more
 # than a first flight of packets.
 _LONG = 2048
+# A code with context takes ten times as long, which beyond this would show on a fast link.
+_LONGEST_FORESEEN = 2**15
 # From here on it pays to give the worker's thread something to do during a sum.
 _VERY_LONG = 2**17
 # The share of its norm within which the last check must know the gradient.
@@ -47,8 +50,10 @@ class Measured(Mover):
         # Masked integers share one range, so there every coordinate must be of like size.
         turn = NoRotation if self._is_long and run.group.masks is None else Rotation
         self._rotation = turn(size, _ROTATION_SEED)
-        quantizer = EvenSteps() if self._is_long else None
-        self._sum = vector_sum(run.group, size, quantizer=quantizer)
+        steps = ForeseenSteps if size <= _LONGEST_FORESEEN else EvenSteps
+        quantizer = steps if self._is_long else GaussianLevels
+        # A bound adds up every hop's error, so there none is lost among the others.
+        self._sum = vector_sum(run.group, size, quantizer=quantizer, thrifty=not proven)
         self._bits, self._next_bits = run.settings.bits, _FIRST_BITS
         self._error, self._left = 0.0, math.inf
         # The inverse of the least curvature along a move, and how far from the optimum a gradient

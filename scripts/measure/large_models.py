@@ -40,7 +40,7 @@ class Diagonal:
 def codec(n: int, masked: bool) -> str:
     """What `lbfgs` does to a long vector, which it rotates only under masks."""
     rotation, rng = (Rotation if masked else NoRotation)(n, b"seed"), np.random.default_rng(0)
-    sender, receiver = (DifferenceCodec(n, 4, lean=True, quantizer=EvenSteps()) for _ in range(2))
+    sender, receiver = (DifferenceCodec(n, 4, lean=True, quantizer=EvenSteps) for _ in range(2))
 
     def once(vector: np.ndarray) -> list[float]:
         marks = [time.perf_counter()]

@@ -9,10 +9,20 @@ from typing import Protocol
 from peerd.core.vectors import Vector
 from peerd.network.codecs.difference import EXACT, FINE, DifferenceCodec
 from peerd.network.codecs.entropy import EvenSteps
+from peerd.network.codecs.foresight import ForeseenSteps
 from peerd.network.codecs.lattice import LatticeCodec
 from peerd.network.codecs.rotation import Rotation
 
-__all__ = ["EXACT", "FINE", "Codec", "DifferenceCodec", "EvenSteps", "LatticeCodec", "Rotation"]
+__all__ = [
+    "EXACT",
+    "FINE",
+    "Codec",
+    "DifferenceCodec",
+    "EvenSteps",
+    "ForeseenSteps",
+    "LatticeCodec",
+    "Rotation",
+]
 
 
 class Codec(Protocol):

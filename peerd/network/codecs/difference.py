@@ -11,7 +11,7 @@ CPU, so the two ends cannot drift apart.
 
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -39,13 +39,12 @@ class DifferenceCodec:
         bits: int = EXACT,
         *,
         lean: bool = False,
-        quantizer: Quantizer | None = None,
+        quantizer: Callable[[], Quantizer] = GaussianLevels,
     ) -> None:
-        self.bits = bits
+        self.bits, self.spared = bits, 0.0  # as `Quantizer.encode` takes them
         self.held = np.zeros(size)
-        quantizer = quantizer or GaussianLevels()
         self._blocks = {
-            start: _Block(self.held[start : start + BLOCK], 2 if lean else 4, quantizer)
+            start: _Block(self.held[start : start + BLOCK], 2 if lean else 4, quantizer())
             for start in range(0, size, BLOCK)
         }
 
@@ -55,7 +54,7 @@ class DifferenceCodec:
             return b"".join([bytes([EXACT]), self.held.astype("<f8", copy=False).data]), 0.0
         payloads, errors = [bytes([self.bits])], []
         for start, block in self._blocks.items():
-            payload, error = block.encode(vector[start : start + BLOCK], self.bits)
+            payload, error = block.encode(vector[start : start + BLOCK], self.bits, self.spared)
             payloads.append(payload)
             errors.append(error)
         return b"".join(payloads), math.hypot(*errors)
@@ -83,7 +82,7 @@ class _Block:
         self._gram = np.zeros((history, history))
         self._oldest = 0
 
-    def encode(self, vector: Vector, bits: int) -> tuple[bytes, float]:
+    def encode(self, vector: Vector, bits: int, spared: float) -> tuple[bytes, float]:
         held, changes = self._held, self._changes
         short = to_short(max(distance(vector, held) / math.sqrt(held.size), 1e-290))
         scale, rest = from_short(short), np.empty(held.size, np.float32)
@@ -92,7 +91,7 @@ class _Block:
         header = self._header.pack(short, *fitted)
         weights = self._header.unpack(header)[1:]  # as rounded
         loops.deduct(rest, changes, weights)
-        payload, rounded = (_FINE if bits == FINE else self._quantizer).encode(rest, bits)
+        payload, rounded = (_FINE if bits == FINE else self._quantizer).encode(rest, bits, spared)
         self._apply(scale, weights, rounded)
         return header + payload, distance(vector, held)
 
@@ -112,7 +111,7 @@ class _Block:
 class _Fine:
     """Integers of 16 bits, up to the largest value."""
 
-    def encode(self, values: Singles, bits: int) -> tuple[bytes, Singles]:
+    def encode(self, values: Singles, bits: int, spared: float = 0.0) -> tuple[bytes, Singles]:
         step = np.array([max(float(np.abs(values).max()), 1e-20) / 32_767], "<f4")
         payload = step.tobytes() + np.rint(values / step).astype("<i2").tobytes()
         return payload, self.decode(memoryview(payload), values.size, bits)[0]

@@ -20,7 +20,7 @@ from peerd.core.kernels import loops
 from peerd.network.codecs.quantizer import Singles, spread
 
 # Of the 2**bits steps together, in deviations. A Gaussian then takes 0.9 bits fewer than `bits`.
-_SPAN = 8.0
+SPAN = 8.0
 _SHORT = 4096
 _HEADER = struct.Struct("<f2H")  # the step, and the lengths of the two frames
 
@@ -59,9 +59,9 @@ def _expand(frame: memoryview, size: int, step: float) -> Singles:
 
 
 class EvenSteps:
-    def encode(self, values: Singles, bits: int) -> tuple[bytes, Singles]:
+    def encode(self, values: Singles, bits: int, spared: float = 0.0) -> tuple[bytes, Singles]:
         (deviation, peak), codes = spread(values), np.empty(values.size, np.int8)
-        factor = 2**bits / _SPAN / deviation
+        factor = 2 ** (bits - spared) / SPAN / deviation
         step = loops.round_to_steps(values, factor, codes)
         low, high = _shrink(codes), b""
         if peak * factor > 127:  # no value is beyond √BLOCK deviations

@@ -29,7 +29,7 @@ _OPTIMAL = (
 
 
 class GaussianLevels:
-    def encode(self, values: Singles, bits: int) -> tuple[bytes, Singles]:
+    def encode(self, values: Singles, bits: int, spared: float = 0.0) -> tuple[bytes, Singles]:
         (deviation, peak), listed = spread(values), b""
         if peak > _OUTLIER * deviation:
             far = np.flatnonzero(np.abs(values) > _OUTLIER * deviation)

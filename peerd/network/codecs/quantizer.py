@@ -15,10 +15,16 @@ BLOCK = 32_768
 
 
 class Quantizer(Protocol):
-    """For up to BLOCK values of about unit size. Both ends must get the same bits on any CPU."""
+    """For up to BLOCK values of about unit size. Both ends must get the same bits on any CPU.
 
-    def encode(self, values: Singles, bits: int) -> tuple[bytes, Singles]:
-        """The payload, and what `decode` makes of it. `values` may be overwritten."""
+    Each end of a stream has one for each block, so it may remember.
+    """
+
+    def encode(self, values: Singles, bits: int, spared: float = 0.0) -> tuple[bytes, Singles]:
+        """The payload, and what `decode` makes of it. `values` may be overwritten.
+
+        It may do without `spared` of the bits, of which the other end is not told.
+        """
 
     def decode(self, payload: memoryview, size: int, bits: int) -> tuple[Singles, memoryview]:
         """The values, and what follows them in the payload."""

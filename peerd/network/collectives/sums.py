@@ -3,7 +3,8 @@
 Partial sums go up each slice's tree, quantized anew at each hop; the root quantizes the total
 once, and that payload comes down unchanged, so all peers decode the same bits.
 
-Each payload carries the errors made so far, measured by those who made them.
+Each payload carries the errors made so far, measured by those who made them. A peer whose own
+error is lost among the others' spends its bits in vain, and in a `thrifty` sum it spares some.
 """
 
 import functools
@@ -13,6 +14,7 @@ from collections.abc import Callable
 
 from peerd.core.vectors import Vector, exact_norm, norm, root_sum_square
 from peerd.network.codecs import EXACT, FINE, DifferenceCodec
+from peerd.network.codecs.levels import GaussianLevels
 from peerd.network.codecs.packing import expect_end, from_short, to_short
 from peerd.network.codecs.quantizer import Quantizer
 from peerd.network.collectives.group import Group
@@ -22,6 +24,8 @@ from peerd.network.collectives.slices import Slice, Total, cut_slices
 from peerd.network.links import Channel
 
 _LONGEST_WITH_FULL_HISTORY = 2**16
+# The share of the squared error that the partial sums together may have, and the bits to spare.
+_UPWARD, _MOST_SPARED = 0.4, 3.0
 
 _UP = struct.Struct("<2I")  # the errors' sum and their root sum of squares, as short floats
 _DOWN = struct.Struct("<2Id")  # the same, and the norm of the slice's total
@@ -32,16 +36,27 @@ class _Slice:
         self.span, self.parent = part.span, part.parent
         self.children = {child: codec(part.size) for child in part.children}
         self.up = codec(part.size if part.parent is not None else 0)
-        self.down = codec(part.size)
+        self.down, self.error = codec(part.size), 0.0  # of this peer's last payload
+
+    def aim_at(self, error: float) -> None:
+        """Halfway, since one round is a rough guide to the next."""
+        if self.parent is not None and self.error and 0 < error / self.error < math.inf:
+            wanted = self.up.spared + math.log2(error / self.error) / 2
+            self.up.spared = min(max(wanted, 0.0), _MOST_SPARED)
 
 
 class VectorSum:
     """Sums of one quantity as it changes. An exact sum resets the codecs' references."""
 
     def __init__(
-        self, group: Group, size: int, codec: Callable[[int], DifferenceCodec] = DifferenceCodec
+        self,
+        group: Group,
+        size: int,
+        codec: Callable[[int], DifferenceCodec] = DifferenceCodec,
+        *,
+        thrifty: bool = False,
     ) -> None:
-        self._group = group
+        self._group, self._is_thrifty = group, thrifty
         self._slices = [_Slice(part, codec) for part in cut_slices(group, size)]
 
     async def add(
@@ -91,6 +106,9 @@ class VectorSum:
                 else:
                     expect_end(payload)
         bound, estimate, length = (root_sum_square(column) for column in zip(*headers, strict=True))
+        for part in self._slices if self._is_thrifty and bits < FINE else ():
+            share = _UPWARD * part.down.held.size / vector.size / max(group.size - 1, 1)
+            part.aim_at(estimate * math.sqrt(share))
         return Total(vector, length, bound, estimate, notes)
 
     async def _gather(
@@ -115,6 +133,7 @@ class VectorSum:
         codec = part.down if part.parent is None else part.up
         codec.bits = bits
         encoded, error = codec.encode(partial)
+        part.error = error
         if lost is not None:
             lost[part.span] = partial - codec.held
         errors = to_short(bound + error), to_short(math.hypot(estimate, error))
@@ -153,14 +172,19 @@ class FlatSum:
 
 
 def vector_sum(
-    group: Group, size: int, *, once: bool = False, quantizer: Quantizer | None = None
+    group: Group,
+    size: int,
+    *,
+    once: bool = False,
+    quantizer: Callable[[], Quantizer] = GaussianLevels,
+    thrifty: bool = False,
 ) -> VectorSum | MaskedSum | FlatSum:
     lean = once or size > _LONGEST_WITH_FULL_HISTORY
     codec = functools.partial(DifferenceCodec, lean=lean, quantizer=quantizer)
 
     def make() -> VectorSum | MaskedSum:
         if group.masks is None:
-            return VectorSum(group, size, codec)
+            return VectorSum(group, size, codec, thrifty=thrifty)
         return MaskedSum(group, group.masks, size, codec)
 
     return FlatSum(group, make) if group.is_flat else make()

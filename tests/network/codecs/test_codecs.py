@@ -90,7 +90,7 @@ def test_even_steps_need_no_rotation(size, bits, shape):
     rng = np.random.default_rng(bits)
     vector = rng.standard_t(3, size) if shape == "heavy" else rng.normal(size=size)
     vector *= rng.random(size) < (0.01 if shape == "sparse" else 1)
-    payload, error = DifferenceCodec(size, bits, quantizer=EvenSteps()).encode(vector)
+    payload, error = DifferenceCodec(size, bits, quantizer=EvenSteps).encode(vector)
     step = 8 / 2**bits
     assert error < 1.05 * step / np.sqrt(12) * np.linalg.norm(vector)  # that of rounding
     entropy = np.log2(2 * np.pi * np.e * (1 / step**2 + 1 / 12)) / 2  # at most a Gaussian's
@@ -99,9 +99,9 @@ def test_even_steps_need_no_rotation(size, bits, shape):
 
 @pytest.mark.parametrize("size", [3000, 5000])
 def test_a_frame_of_another_length_is_refused(size):
-    payload, _ = DifferenceCodec(size, 4, quantizer=EvenSteps()).encode(np.ones(size))
+    payload, _ = DifferenceCodec(size, 4, quantizer=EvenSteps).encode(np.ones(size))
     with pytest.raises(ValueError):
-        DifferenceCodec(size + 1, quantizer=EvenSteps()).decode(payload)
+        DifferenceCodec(size + 1, quantizer=EvenSteps).decode(payload)
 
 
 def test_a_fine_payload_leaves_next_to_nothing_of_the_last_ones_error():

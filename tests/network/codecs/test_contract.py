@@ -5,15 +5,23 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from peerd.network.codecs import EXACT, FINE, DifferenceCodec, EvenSteps, LatticeCodec
+from peerd.network.codecs import (
+    EXACT,
+    FINE,
+    DifferenceCodec,
+    EvenSteps,
+    ForeseenSteps,
+    LatticeCodec,
+)
 
 CODECS = {
     **{f"{bits} bits": lambda size, bits=bits: DifferenceCodec(size, bits) for bits in range(1, 9)},
     "lean": lambda size: DifferenceCodec(size, 4, lean=True),
     **{
-        f"even steps, {bits} bits": lambda size, bits=bits: DifferenceCodec(
-            size, bits, quantizer=EvenSteps()
+        f"{kind.__name__}, {bits} bits": lambda size, bits=bits, kind=kind: DifferenceCodec(
+            size, bits, quantizer=kind
         )
+        for kind in (EvenSteps, ForeseenSteps)
         for bits in (1, 4, 8)
     },
     "fine": lambda size: DifferenceCodec(size, FINE),

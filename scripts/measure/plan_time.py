@@ -25,7 +25,7 @@ import peerd
 from peerd.cli.template import toml_table
 from peerd.network.transport.ports import reserve_ports
 from tests.support import plans
-from tests.support.processes import Site
+from tests.support.processes import Process, Site
 
 Plan = dict[str, Any]
 
@@ -49,25 +49,29 @@ async def delay(port: int, target: int, one_way_s: float) -> None:
 
 
 @contextlib.contextmanager
-def served(columns: Plan, shards: list[pd.DataFrame], round_trip_s: float) -> Iterator[peerd.Study]:
+def served(
+    columns: Plan, shards: list[pd.DataFrame], round_trip_s: float
+) -> Iterator[tuple[peerd.Study, list[Process]]]:
+    """And the sites' processes."""
     with tempfile.TemporaryDirectory() as name, Site(folder := Path(name)) as site:
         sites, (port, hidden) = range(2, 2 + len(shards)), site.enter_context(reserve_ports(2))
         codebook = "".join(toml_table(f"[columns.{key}]", entry) for key, entry in columns.items())
         (folder / "codebook.toml").write_text(codebook)
         (folder / "site.toml").write_text("release.by_site = true\n")
         for peer, rows in zip(sites, shards, strict=True):
-            rows.to_csv(folder / f"shard-{peer}.csv", index=False)
+            rows.to_parquet(folder / f"shard-{peer}.parquet", index=False)
         layout = "--hosts", f"127.0.0.1:{port}", "--relay", "--outbound", len(sites)
-        flags = "--analysts", 1, "--codebook", "codebook.toml", "--data", "shard-{id}.csv"
+        flags = "--analysts", 1, "--codebook", "codebook.toml", "--data", "shard-{id}.parquet"
         site.peerd("init", ".", *layout, *flags).finish()
         serve = "serve", "--peers", "peers.toml", "--out", "out", "--id"
         site.peerd(*serve, 1, "--bind", f"127.0.0.1:{hidden}").wait_for("serving")
         forward = "--forward", port, hidden, "--ms", 1e3 * round_trip_s
         site.spawn([sys.executable, Path(__file__).resolve(), *forward]).wait_for("delaying")
-        for process in [site.peerd(*serve, peer, "--policy", "site.toml") for peer in sites]:
+        processes = [site.peerd(*serve, peer, "--policy", "site.toml") for peer in sites]
+        for process in processes:
             process.wait_for("have met")
         with peerd.connect(folder / "peers.toml", sites.stop) as study:
-            yield study
+            yield study, processes
 
 
 def timed(study: peerd.Study, each: list[Plan], runs: int) -> list[list[float]]:
@@ -100,9 +104,9 @@ def main(round_trip_s: float, runs: int) -> None:
     }
     for name, (codebook, shards, fit, whole) in cases.items():
         single = whole | {"analysis": [fit]}
-        with served(codebook, shards, 0.0) as study:
+        with served(codebook, shards, 0.0) as (study, _):
             (near,) = timed(study, [single], runs)
-        with served(codebook, shards, round_trip_s) as study:
+        with served(codebook, shards, round_trip_s) as (study, _):
             one, every = timed(study, [single, whole], runs)
         trips = [(far - statistics.median(near)) / round_trip_s for far in one]
         ratios = [a / b for a, b in zip(every, one, strict=True)]

@@ -162,9 +162,11 @@ async def measure_design(
         codes = people.each()
         held = np.zeros((0 if people.codes is None else codes.max(initial=0) + 1, len(varies)))
         for rows, block in design.blocks(None):
-            turned = block @ basis
-            each[rows] *= np.einsum("ij,ij->i", turned, turned) + has_strata
-            away = np.square(block[:, : len(varies)] - centres) * weights[rows, None]
+            turned = basis.T @ block.T
+            each[rows] *= np.einsum("ij,ij->j", turned, turned) + has_strata
+            away = block[:, : len(varies)] - centres
+            away *= away
+            away *= weights[rows, None]
             away /= np.where(squares > 0, squares, np.inf)
             if people.codes is None:
                 heavy += heavy_rows(away)

@@ -56,15 +56,16 @@ class TableSource(Source):
         read: Callable[[], Shard] | None,
         *,
         is_site: bool = True,
+        resumes: bool = True,
         recipe: Recipe = PLAIN,
     ) -> None:
         """A part of one file is no site, and is not compared with the other parts.
 
-        Without `read`, the table has no rows.
+        Without `read`, the table has no rows. Only a fit that `resumes` needs to know them again.
         """
         self.guards, self.sites, self.problem, self.is_site = guards, sites, problem, is_site
         self._peer, self._read, self._family = guards.peer, read, FAMILIES[problem.model]
-        self._effects = sites if problem.site_effects else ()
+        self._effects, self._resumes = sites if problem.site_effects else (), resumes
         self._shard: Shard | None = None
         self.people = People(0)
         self._rows: SiteRows | None = None
@@ -81,7 +82,7 @@ class TableSource(Source):
         if self._shard is not None or self._read is None:
             return
         shard, problem = self._read(), self.problem
-        fingerprint = shard.fingerprint()[:16]
+        fingerprint = shard.fingerprint()[:16] if self._resumes else "unread"
         shard.drop_weightless()
         shard.check_target(self._family.outside)
         self._inspect(shard)

@@ -1,6 +1,7 @@
 """A site's rows in the solver's coordinates, without ever holding them so."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -74,6 +75,9 @@ class Design:
         if basis is not None and precise:
             total = np.zeros((basis.shape[1],) * 2)
             for rows, block in self._blocks(outputs * outputs):
+                if outputs == 1:
+                    _add_block(total[None, :, None], (basis.T @ block.T).T, weights(rows))
+                    continue
                 turned = block @ basis.reshape(outputs, self.width, -1)
                 weighted = np.einsum("abr,brk->ark", weights(rows), turned)
                 total += turned.reshape(-1, len(total)).T @ weighted.reshape(-1, len(total))
@@ -106,11 +110,12 @@ class Design:
     def _blocks(self, copies: int) -> Iterator[tuple[slice, Vector]]:
         """Dense runs of rows, small enough to be held this many times."""
         scaling = self._scaling
-        height = max(64, _BLOCK_CELLS // (copies * scaling.multiplier.size))
+        height = min(max(64, _BLOCK_CELLS // (copies * scaling.multiplier.size)), _BLOCK_ROWS)
+        order: Any = "F" if self.dense and np.isfortran(self._matrix) else "C"  # as it lies
         for start in range(0, self.rows, height):
             rows = slice(start, start + height)
             part = self._matrix[rows] if self.dense else self._matrix[rows].toarray() - scaling.mean
-            block = np.empty((len(part), scaling.multiplier.size))
+            block = np.empty((len(part), scaling.multiplier.size), order=order)
             np.multiply(part, scaling.multiplier[:-1], out=block[:, :-1])
             block[:, -1] = scaling.multiplier[-1]
             yield rows, block[:, scaling.active]

@@ -172,7 +172,7 @@ class Fit:
         """This site's rows, past its guards."""
         (selection, shard), problem = self.built(bench, within), self.problem
         known = bench.guards, list(self.recipe.sites), problem
-        source = TableSource(*known, lambda: shard, recipe=self.recipe)
+        source = TableSource(*known, lambda: shard, resumes=False, recipe=self.recipe)
         with _discreetly():
             source.load()
         subject = fit_subject(

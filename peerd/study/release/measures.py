@@ -76,7 +76,8 @@ def is_dominated(rows: int, share: float, least: int) -> bool:
 
 def heavy_rows(shares: Vector) -> Vector:
     """For each column of people's shares: how many are heavy, and how much they hold."""
-    is_heavy = shares > _HEAVY
+    if not (is_heavy := shares > _HEAVY).any():  # as in nearly all of a large site
+        return np.zeros((2, *shares.shape[1:]))
     return np.array([is_heavy.sum(axis=0), shares.sum(axis=0, where=is_heavy)], float)
 
 

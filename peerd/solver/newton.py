@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from peerd.core.vectors import Vector, exact_norm, norm
-from peerd.network.codecs import EXACT, Rotation
+from peerd.network.codecs import EXACT, FINE, Rotation
 from peerd.network.collectives.notes import Notes
 from peerd.network.collectives.slices import Total
 from peerd.network.collectives.sums import average, vector_sum
@@ -27,8 +27,9 @@ from peerd.solver.steps.line_search import Backtrack, Bracket, falls_enough
 from peerd.solver.whitening import Whitening
 
 _ROTATION_SEED = b"peerd"
-# Six packets, which a new connection sends at once. For less, a further round would cost more.
-_EXACT_ENTRIES = 1100
+# Entries that fit one packet exactly. And those so few that a further round would cost more than
+# coarse codes save: 16 bits need none. A flat group sums these exactly, in half the hops.
+_EXACT_ENTRIES, _FINE_ENTRIES = 140, 1100
 # A Hessian that is off by less than this share still gains two digits a round.
 _HARDLY = 3e-3
 _ROUNDING = 2.0**-52
@@ -54,8 +55,9 @@ class Newton(Mover):
         self._whitening, self._coefficients = run.whitening, NewtonConvergence(run)
         entries = self._whitening.entries
         self._rotation = Rotation(entries, _ROTATION_SEED)
-        exact = entries <= _EXACT_ENTRIES or run.structure.is_quadratic or run.group.size == 1
-        self._bits = EXACT if exact else run.settings.bits
+        exact = entries <= (_FINE_ENTRIES if run.group.is_flat else _EXACT_ENTRIES)
+        exact |= run.structure.is_quadratic or run.group.size == 1
+        self._bits = EXACT if exact else FINE if entries <= _FINE_ENTRIES else run.settings.bits
         # Least squares has one Hessian for each l2. None sends no Hessian.
         is_known = self._whitening.basis is not None and (
             run.structure.is_unpenalised or run.lasso is not None
@@ -196,7 +198,7 @@ class Newton(Mover):
             change = math.hypot(total.norm, total.error_estimate)
             self._expected = min(change, math.sqrt(self._move.size)) or self._expected
         settings, error = self.run.settings, total.error_estimate
-        if bits == self._bits != EXACT:
+        if bits == self._bits < FINE:
             self._bits = triggers.next_bits(bits, settings.bits, error, size, settings.r)
             self._next_bits = self._next_bits and self._bits
         return Action.SYNC if triggers.measured_fires(error, size, settings.r) else Action.STEP

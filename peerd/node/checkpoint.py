@@ -103,7 +103,8 @@ class Account(msgspec.Struct):
     network_s: float = 0.0
 
     def __add__(self, other: "Account") -> "Account":
-        return Account(*map(operator.add, astuple(self), astuple(other)))
+        # Unpacking an iterator would leave a tuple on CPython's free list each time, up to 190 kB.
+        return Account(*list(map(operator.add, astuple(self), astuple(other))))
 
 
 class Checkpoint(msgspec.Struct, frozen=True):

@@ -49,7 +49,7 @@ class Linear:
 
     def for_each(self, values: Vector) -> Vector:
         """From one output's coefficients to the whole variable, with 0 for the extras."""
-        return np.pad(np.tile(values, self.loss.outputs), (0, self.dimension - self.coefficients))
+        return np.concatenate([*[values] * self.loss.outputs, np.zeros(self.loss.extras)])
 
     def widened(self, basis: Vector) -> Vector:
         """From a basis for one output to one for the whole variable."""

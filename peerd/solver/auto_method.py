@@ -18,7 +18,10 @@ from peerd.solver.settings import SolverConfig
 # docs/benchmark.md has the measurements behind these.
 MOST_WEIGHTS = 1000
 SPARSE_PRODUCT = 150  # a product of two sparse entries takes as long as this many of dense ones
-_NEWTON_ROUNDS, _LBFGS_ROUNDS = 10, 120
+_NEWTON_ROUNDS, _LBFGS_ROUNDS = 10, 80
+# A round trip is measured, while a Hessian's cost is guessed for idle cores and links. It also
+# takes ten times the bytes, so a close case goes to `lbfgs`.
+_CAUTION = 1.5
 _BYTE_S = 8 / 10e6
 _PRODUCT_S, _ENTRY_S, _SPARSE_ENTRY_S, _CUBE_S = 5e-11, 1e-9, 3e-9, 6e-10
 # Outside these, the links are not timed: Newton can lose half a second at most, or cannot win.
@@ -89,7 +92,7 @@ async def time_a_sum(group: Group) -> float:
 
 
 def break_even_s(profile: Profile) -> float:
-    """The round trip at which both methods take equally long, on links of 10 Mbit/s."""
+    """The round trip from which `newton` should be the faster, on links of 10 Mbit/s."""
     size, _, rows, entries, outputs, *_ = profile
     is_sparse = entries < rows * (size / outputs - 1)
     gradient_s = entries * (_SPARSE_ENTRY_S * outputs if is_sparse else _ENTRY_S * outputs**0.5)
@@ -98,7 +101,7 @@ def break_even_s(profile: Profile) -> float:
         products = min(products, SPARSE_PRODUCT * entries**2 / rows)
     hessian_s = products * _PRODUCT_S + size**3 * _CUBE_S + 0.4 * size**2 * _BYTE_S
     spared = _LBFGS_ROUNDS - _NEWTON_ROUNDS
-    return profile.copies * (_NEWTON_ROUNDS * hessian_s / spared - gradient_s)
+    return profile.copies * (_CAUTION * _NEWTON_ROUNDS * hessian_s / spared - gradient_s)
 
 
 def check_memory(profile: Profile) -> None:

@@ -72,9 +72,9 @@ CASES = [
     Case("mnist", 4, Link(10), DESCENT, (("method", "gd"), *_STEPS), pairs=1),
     Case("mnist", 4, Link(10), DESCENT, (("method", "paper"), ("epsilon", 1e-3), *_STEPS), pairs=1),
     # peerd alone: the method that `auto` passed over, other settings, and many peers.
-    Case("small", 4, FAR, (), _LBFGS, pairs=1),
-    Case("parity", 4, Link(10), (), _NEWTON, pairs=1),
-    Case("parity", 4, FAR, (), _LBFGS, pairs=1),
+    *(Case("small", 4, link, (), _LBFGS) for link in (Link(2), Link(), FAR)),
+    *(Case("parity", 4, link, (), _NEWTON) for link in (Link(10), FAR)),
+    Case("parity", 4, FARTHER, (), _LBFGS, pairs=1),
     *(Case("mnist", 4, Link(10), (), (("bits", bits),), pairs=1) for bits in (1, 2, 3, 5, 6, 8)),
     *(
         Case(workload, 4, Link(10), (), privacy=privacy, pairs=1)

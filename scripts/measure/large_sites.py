@@ -1,6 +1,6 @@
 """A standing fit on large sites, from the call to the answer, beside statsmodels on pooled rows.
 
-Two sites have 1,000,000 made-up rows of 20 columns each. A third has 1,000, so that there are masks.
+Two sites have 1,000,000 made-up rows of 20 columns each. A third has 1,000, for the masks.
 The rival is `Logit` on one array in memory, with standard errors. They take turns.
 """
 

@@ -64,7 +64,7 @@ def test_least_squares_takes_two_rounds(name, model):
 
 def test_the_hessian_takes_a_fifth_of_the_bytes_of_float32():
     X, y = correlated(249)
-    run = Swarm(skewed(X, y), {}).run()
+    run = Swarm(skewed(X, y), {}, {"method": "newton"}).run()
     sent = np.mean([sum(result.bytes_sent.values()) for result in run.outcomes.values()])
     assert 5 * sent < 1.5 * newton_rounds(X, y) * 4 * 250 * 251 / 2
     assert run.result.bytes_sent["cheap"] > 10 * run.result.bytes_sent["reliable"]
@@ -231,3 +231,11 @@ def test_a_result_of_newton_is_not_given_to_one_who_names_lbfgs():
     second = Swarm(skewed(X, y), {}, {"method": "lbfgs"}, disks=first.disks).run().result
     assert (first.result.method, second.method) == ("newton", "lbfgs")
     assert relative_error(second.model.coef, problems.pooled_fit(X, y)[0]) < 1e-5
+
+
+@pytest.mark.parametrize("keys", [False, True])
+def test_a_small_hessian_takes_16_bits_and_no_further_round(keys):
+    X, y = TABLES["cancer"]()
+    run = Swarm(skewed(X, y), {}, keys=keys).run()
+    assert run.rounds[1][0].bits == 16 and not run.result.syncs
+    assert run.result.rounds <= newton_rounds(X, y) + 1

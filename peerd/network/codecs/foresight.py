@@ -6,6 +6,7 @@ take only correctly rounded operations, so they have the same bits on any CPU.
 """
 
 import functools
+import math
 import struct
 from typing import Any, NamedTuple
 
@@ -60,6 +61,8 @@ class ForeseenSteps:
         step = loops.round_to_steps(
             values, fineness / spread(values)[0], np.empty(values.size, np.int8)
         )
+        if not math.isfinite(step):  # which then tells the other end of the overflow
+            values.fill(0)
         order, runs, reaches = self._sorted(values.size, fineness)
         steps = values.take(order).astype(np.int32)
         beyond = steps[np.abs(steps) >= reaches].astype("<i2")

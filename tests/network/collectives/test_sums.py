@@ -3,9 +3,9 @@ import asyncio
 import numpy as np
 import pytest
 
-from peerd.network.codecs import EXACT
+from peerd.network.codecs import EXACT, ForeseenSteps
 from peerd.network.collectives.notes import Notes
-from peerd.network.collectives.sums import VectorSum, average
+from peerd.network.collectives.sums import VectorSum, average, vector_sum
 from peerd.network.topology import TOPOLOGIES
 from tests.support.queues import groups
 
@@ -40,3 +40,19 @@ async def test_a_peers_traffic_does_not_grow_with_the_mesh():
         assert list(sent) == ["CHEAP"]
         per_peer[peers] = sent["CHEAP"] / peers
     assert per_peer[16] <= 1.4 * per_peer[4]
+
+
+async def test_small_partial_sums_spare_their_bits_at_little_cost_in_error():
+    found = {}
+    for thrifty in (False, True):
+        (members, sent), rng = groups("mesh", 4), np.random.default_rng(0)
+        sums = [vector_sum(g, 8000, quantizer=ForeseenSteps, thrifty=thrifty) for g in members]
+        for _ in range(20):
+            vectors = rng.normal(size=(4, 8000)) * np.array([[1], [0.1], [0.1], [0.1]])
+            totals = await asyncio.gather(
+                *(s.add(v.copy(), Notes(), 4) for s, v in zip(sums, vectors, strict=True))
+            )
+        error = np.linalg.norm(totals[0].vector - vectors.sum(axis=0))
+        assert error == pytest.approx(totals[0].error_estimate, rel=0.05)
+        found[thrifty] = sent["CHEAP"], error
+    assert found[True][0] < 0.8 * found[False][0] and found[True][1] < 1.3 * found[False][1]

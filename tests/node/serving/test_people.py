@@ -82,7 +82,13 @@ def test_a_file_that_gains_or_loses_a_person_is_near_its_old_self(gains):
 
 def test_an_identifier_that_never_repeats_changes_no_answer():
     single = VISITS[::8].assign(patient=np.arange(75))
-    requests = [BLOOD | {"by": "ward"}, FLOW | {"where": ["n > 9"]}, CURVE, LINE, LINE | {"formula": "y ~ blood"}]
+    requests = [
+        BLOOD | {"by": "ward"},
+        FLOW | {"where": ["n > 9"]},
+        CURVE,
+        LINE,
+        LINE | {"formula": "y ~ blood"},
+    ]
     rows, people = (study(x, single).answers(*requests) for x in (ROWS, PEOPLE))
     assert list(map(check_of, rows)) == list(map(check_of, people)) == ["done"] * 4 + ["count"]
     for ours, theirs in zip(rows[:4], people, strict=False):

@@ -43,8 +43,9 @@ from peerd.network.collectives.notes import (
 from peerd.network.collectives.slices import Slice, Total, cut_slices
 from peerd.network.links import Channel
 
-_RANGE = 8  # deviations of the last total, either way
+_RANGE = 6  # deviations of the last total, either way
 _MORE_BITS = 3  # going up than coming down
+_FINER = 0.25  # bits more coming down, where they cost least beside the rounds that they save
 # With no earlier total to go by, the grid is a guess, and needs room on both sides.
 _GUESSING_BITS = 16
 _LARGEST_CODE = 2.0**52
@@ -119,12 +120,12 @@ class MaskedSum:
         own = codes.astype(np.int64).view(np.uint64)
 
         def read(part: Slice, words: Words) -> Vector | None:
-            spare = np.uint64(64 - width)
-            total = (words[:-1] << spare).view(np.int64) >> spare.astype(np.int64)
-            if _checksum(total.view(np.uint64)) != words[-1]:
-                return None
-            self._summed[part] += total * grid
-            return self._summed[part]
+            # A good step cancels the last gradient, so the change is nearer to that than to 0.
+            summed = self._summed[part]
+            for guess in (np.zeros(part.size),) if expected else (summed / -grid, 0 * summed):
+                if (total := _unwrapped(words, width, guess)) is not None:
+                    return np.add(summed, total * grid, out=summed)
+            return None
 
         noted = notes._replace(sums=[*notes.sums, error, error * error])
         pending, answers, totals = self._slices, dict[Slice, tuple[float, float]](), None
@@ -155,9 +156,9 @@ class MaskedSum:
         if bits == FINE:
             width = FINE
         if expected:  # which is a rougher guide than a last total
-            width, reach = width + 2, 4 * reach
+            width, reach = width + 2, 5 * reach
         elif not reach:
-            width, reach = _GUESSING_BITS, 4.0 * _RANGE
+            width, reach = _GUESSING_BITS, 5.0 * _RANGE
         return width, max(reach / math.sqrt(size) / 2 ** (width - 1), 1e-300)
 
     def _shares(self, own: Words, width: int, parts: list[Slice]) -> dict[Slice, Words]:
@@ -228,7 +229,7 @@ class MaskedSum:
         if total is None or not spread:
             return _DOWN.pack(total is None, 0.0, 0.0 if total is None else norm(total))
         codec = self._down[part]
-        codec.bits = bits
+        codec.bits, codec.spared = bits, -_FINER
         payload, error = codec.encode(total)
         return _DOWN.pack(False, error, norm(codec.held)) + payload
 
@@ -257,6 +258,13 @@ def _factors(size: int) -> NDArray[np.uint64]:
 def _checksum(codes: Words) -> np.uint64:
     """Linear, so the sites' add up to the total's. With odd factors one wrap always shows."""
     return np.uint64(np.dot(codes, _factors(codes.size)))
+
+
+def _unwrapped(words: Words, width: int, guess: Vector) -> NDArray[np.int64] | None:
+    """The numbers nearest to the guess that have these lowest bits, if the checksum is theirs."""
+    centre, spare = np.clip(guess, -_LARGEST_CODE, _LARGEST_CODE).astype(np.int64), 64 - width
+    total = centre + ((words[:-1].view(np.int64) - centre) << spare >> spare)
+    return total if _checksum(total.view(np.uint64)) == words[-1] else None
 
 
 def _pack(words: Words, width: int | None) -> bytes:

@@ -10,7 +10,7 @@ import numpy as np
 
 from peerd.core.kernels import loops
 from peerd.core.vectors import Vector, distance, norm
-from peerd.network.codecs import EXACT, FINE, EvenSteps, ForeseenSteps, Rotation
+from peerd.network.codecs import EXACT, EvenSteps, ForeseenSteps, Rotation
 from peerd.network.codecs.levels import GaussianLevels
 from peerd.network.codecs.rotation import NoRotation
 from peerd.network.collectives.notes import Notes
@@ -33,8 +33,8 @@ _LONG = 2048
 _LONGEST_FORESEEN = 2**15
 # From here on it pays to give the worker's thread something to do during a sum.
 _VERY_LONG = 2**17
-# The share of its norm within which the last check must know the gradient.
-_CHECKED = 1e-3
+# The share of its norm within which the last check must know the gradient, and its bits.
+_CHECKED, _CHECK_BITS = 1e-2, 8
 # Shares of x: a distance that the history allows, and one that the penalty rules out.
 _LOOSE, _BOUNDED = 1e-3, 0.03
 
@@ -123,7 +123,7 @@ class Measured(Mover):
         if self._is_long and run.lasso is None and run.group.size > 1:
             local = await run.evaluate(x)
             rotated, notes = self._rotation.forward(local.gradient), Notes([local.loss])
-            total = await self._sum.add(rotated, notes, FINE, spread=False)
+            total = await self._sum.add(rotated, notes, _CHECK_BITS, spread=False)
             if total.error_bound <= _CHECKED * total.norm:
                 return total.notes.sums[0], total.norm, total.error_bound
         return *await run.check(x), 0.0

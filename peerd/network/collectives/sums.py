@@ -25,7 +25,7 @@ from peerd.network.links import Channel
 
 _LONGEST_WITH_FULL_HISTORY = 2**16
 # The share of the squared error that the partial sums together may have, and the bits to spare.
-_UPWARD, _MOST_SPARED = 0.4, 3.0
+_UPWARD, _MOST_SPARED = 0.35, 3.0
 
 _UP = struct.Struct("<2I")  # the errors' sum and their root sum of squares, as short floats
 _DOWN = struct.Struct("<2Id")  # the same, and the norm of the slice's total
@@ -106,7 +106,7 @@ class VectorSum:
                 else:
                     expect_end(payload)
         bound, estimate, length = (root_sum_square(column) for column in zip(*headers, strict=True))
-        for part in self._slices if self._is_thrifty and bits < FINE else ():
+        for part in self._slices if self._is_thrifty and spread and bits < FINE else ():
             share = _UPWARD * part.down.held.size / vector.size / max(group.size - 1, 1)
             part.aim_at(estimate * math.sqrt(share))
         return Total(vector, length, bound, estimate, notes)
@@ -131,7 +131,7 @@ class VectorSum:
         if part.parent is None and not spread:
             return _DOWN.pack(to_short(bound), to_short(estimate), norm(partial)) + parcel.pack()
         codec = part.down if part.parent is None else part.up
-        codec.bits = bits
+        codec.bits, codec.spared = bits, codec.spared * spread  # a norm alone is for a check
         encoded, error = codec.encode(partial)
         part.error = error
         if lost is not None:

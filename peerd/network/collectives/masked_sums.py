@@ -124,7 +124,8 @@ class MaskedSum:
             summed = self._summed[part]
             for guess in (np.zeros(part.size),) if expected else (summed / -grid, 0 * summed):
                 if (total := _unwrapped(words, width, guess)) is not None:
-                    return np.add(summed, total * grid, out=summed)
+                    summed += total * grid
+                    return summed
             return None
 
         noted = notes._replace(sums=[*notes.sums, error, error * error])

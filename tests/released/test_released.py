@@ -159,9 +159,10 @@ async def test_a_checkpoint_leads_to_the_same_table_under_masks(case, copy, out)
     assert all(result.masked for result in results)
     table = pd.DataFrame(results[0].model.summary())
     right = pd.read_csv(case / "summary.csv")
-    np.testing.assert_allclose(
-        table[["estimate", "std_error"]], right[["estimate", "std_error"]], rtol=1e-4
-    )
+    # `lbfgs` stops within a share of the whole solution, however small one coefficient is.
+    slack = 1e-5 * right["estimate"].abs().max() * (results[0].method == "lbfgs")
+    np.testing.assert_allclose(table["estimate"], right["estimate"], rtol=1e-4, atol=slack)
+    np.testing.assert_allclose(table["std_error"], right["std_error"], rtol=1e-4)
 
 
 @each([case for case in CASES if "cv" in problem_of(case).values()])

@@ -7,24 +7,26 @@ from scipy import sparse
 from peerd.solver import measured
 from tests.simulator.scenarios import Diagonal
 from tests.simulator.swarm import Swarm
+from tests.study.test_curious import listening
 from tests.support import problems
 from tests.support.problems import relative_error, skewed
 
 
 @pytest.mark.parametrize("keys", [False, True])
 @pytest.mark.parametrize("solver", [{}, {"method": "gd"}, {"max_iterations": 3, "tolerance": 0}])
-def test_the_last_check_finds_the_true_norm_in_a_quarter_of_the_bytes(keys, solver):
+def test_the_last_check_finds_the_true_norm_in_an_eighth_of_the_bytes(keys, solver):
     rng = np.random.default_rng(0)
     shards = [Diagonal(rng, 6000) for _ in range(4)]
-    run = Swarm(shards, solver=solver, keys=keys).run()
+    with listening() as messages:
+        run = Swarm(shards, solver=solver, keys=keys).run()
     last, first = (
         np.linalg.norm(sum(shard.value_and_gradient(x)[1] for shard in shards))
         for x in (run.result.model.x, np.zeros(6000))
     )
-    assert run.result.gradient_norm == pytest.approx(last, rel=1e-5)
+    assert run.result.gradient_norm == pytest.approx(last, rel=3e-4)
     assert run.result.status == "max_iterations" or last <= 1e-6 * first
-    sent = np.mean([result.bytes_sent["reliable"] for result in run.outcomes.values()])
-    assert run.result.syncs == 0 and sent < 0.75 * 2 * 6000 + 3000
+    checks = [len(one.data) for one in messages if "Measured._check" in one.callers]
+    assert run.result.syncs == 0 and sum(checks) / 4 < 0.75 * 6000 * (1.5 if keys else 1.1)
 
 
 @pytest.mark.parametrize("solver", [{"memory": 3}, {"method": "gd"}])

@@ -2,7 +2,7 @@
 
 import contextlib
 import inspect
-from collections import defaultdict
+from collections import defaultdict, deque
 from typing import NamedTuple
 from unittest.mock import patch
 
@@ -68,7 +68,7 @@ def guess_planted_row(seed, hub, masked, colluders=()):
     size = 2 * (WIDTH + 1)
     gradient = np.frombuffer(first, "<f8", size, 8 + 8 * 10)
     if masked:
-        head = digits_size((3, 9))  # of five sums, three sizes and a flag
+        head = digits_size((3, 10))  # of five sums, two errors, two sizes and a flag
         add_digits(words := np.zeros((2, size), np.uint64), memoryview(first)[head:])
         for peer in (1, *colluders):
             for mask in [m for m in masks.get((peer, victim), []) if len(m) == words.nbytes][:1]:
@@ -137,7 +137,7 @@ def account_for_messages(problem, solver):
     # The maxima are in the clear, but every peer has the same, so they say nothing of any.
     own, *others = maxima.values()
     assert all(other == own for other in others), "a site's own number is among the maxima"
-    in_the_clear = iter(own)
+    in_the_clear = deque(np.array(numbers, "<f8").tobytes() for numbers in own)
     for one, other in zip(*runs, strict=True):
         if "Group.fold_apart" in one.callers:
             assert {"Meeting._greet", "agree_on_shape"} & set(one.callers), (
@@ -146,7 +146,9 @@ def account_for_messages(problem, solver):
             assert "Meeting._greet" in one.callers or one.data.count(bytes(8)) == 3  # no curvature
             continue
         ours, theirs = (np.frombuffer(message.data, np.uint8) for message in (one, other))
-        alike = np.count_nonzero(ours == theirs) - 8 * len(next(in_the_clear, []))
+        alike = np.count_nonzero(ours == theirs)
+        if in_the_clear and in_the_clear[0] in one.data:  # which a sum that is done again lacks
+            alike -= len(in_the_clear.popleft())
         assert alike < 5 + len(ours) / 256 + np.sqrt(len(ours)) / 4, f"unmasked: {one.callers[:6]}"
     return {caller for message in runs[0] for caller in message.callers}
 

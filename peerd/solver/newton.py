@@ -193,7 +193,7 @@ class Newton(Mover):
         self._plan_next_hessian(told.reading, total)
         # As the paper's, with the Hessian for h. Once whitened, its norm is about √n.
         size = max(total.norm, math.sqrt(self._move.size) * (not told.reading.unresolved))
-        if bits is not None and bits != EXACT:
+        if bits is not None and bits < FINE:
             # What was lost comes again. The first change is of the Hessian before its whitening.
             change = math.hypot(total.norm, total.error_estimate)
             self._expected = min(change, math.sqrt(self._move.size)) or self._expected
@@ -213,7 +213,7 @@ class Newton(Mover):
         else:
             if self._next_bits is not None:
                 self._staleness = spectral * total.error_estimate
-                if reading.previous and self._next_bits != EXACT:
+                if reading.previous and self._next_bits < FINE:  # others are too cheap to skip
                     self._sensitivity = spectral * total.norm / reading.previous
             self._staleness += self._sensitivity * reading.decrement
             is_stale = not (self._staleness < _HARDLY and self._coefficients.contracts)

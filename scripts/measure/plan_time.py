@@ -64,7 +64,7 @@ def served(
         flags = "--analysts", 1, "--codebook", "codebook.toml", "--data", "shard-{id}.parquet"
         site.peerd("init", ".", *layout, *flags).finish()
         serve = "serve", "--peers", "peers.toml", "--out", "out", "--id"
-        site.peerd(*serve, 1, "--bind", f"127.0.0.1:{hidden}").wait_for("serving")
+        site.peerd(*serve, 1, "--bind", f"127.0.0.1:{hidden}").wait_for("listening as")
         forward = "--forward", port, hidden, "--ms", 1e3 * round_trip_s
         site.spawn([sys.executable, Path(__file__).resolve(), *forward]).wait_for("delaying")
         processes = [site.peerd(*serve, peer, "--policy", "site.toml") for peer in sites]

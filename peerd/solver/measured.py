@@ -31,6 +31,9 @@ _FIRST_BITS = 8
 _LONG = 2048
 # A code with context takes ten times as long, which beyond this would show on a fast link.
 _LONGEST_FORESEEN = 2**15
+# Among more, a slice's owner has too many such codes to read, and the errors of many coarse
+# partial sums point one way, which costs rounds.
+_FEW_PEERS = 8
 # From here on it pays to give the worker's thread something to do during a sum.
 _VERY_LONG = 2**17
 # The share of its norm within which the last check must know the gradient, and its bits.
@@ -50,10 +53,11 @@ class Measured(Mover):
         # Masked integers share one range, so there every coordinate must be of like size.
         turn = NoRotation if self._is_long and run.group.masks is None else Rotation
         self._rotation = turn(size, _ROTATION_SEED)
-        steps = ForeseenSteps if size <= _LONGEST_FORESEEN else EvenSteps
+        is_few = run.group.size <= _FEW_PEERS
+        steps = ForeseenSteps if is_few and size <= _LONGEST_FORESEEN else EvenSteps
         quantizer = steps if self._is_long else GaussianLevels
         # A bound adds up every hop's error, so there none is lost among the others.
-        self._sum = vector_sum(run.group, size, quantizer=quantizer, thrifty=not proven)
+        self._sum = vector_sum(run.group, size, quantizer=quantizer, thrifty=is_few and not proven)
         self._bits, self._next_bits = run.settings.bits, _FIRST_BITS
         self._error, self._left = 0.0, math.inf
         # The inverse of the least curvature along a move, and how far from the optimum a gradient
